@@ -1,0 +1,132 @@
+"""Reading and writing files so that a crash never leaves half of one."""
+
+import hashlib
+import json
+import os
+import shutil
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+import torch
+from safetensors import SafetensorError, safe_open
+from torch import Tensor, nn
+
+from apexctl.errors import ApexError, InputError, some
+
+_PARTIAL = ".partial"
+_RESTORE = "Restore it from a copy, or train again with --force."
+
+
+def remove(path: Path) -> None:
+    """Delete a file or a folder, if it is there."""
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)
+
+
+@contextmanager
+def staged(path: Path) -> Iterator[Path]:
+    """Yield a place beside `path` for a file or a folder, and rename it into `path` on success."""
+    draft = path.with_name(f".{path.name[:64]}.{uuid.uuid4().hex[:8]}{_PARTIAL}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield draft
+        if draft.is_file():
+            with draft.open("rb+") as written:
+                os.fsync(written.fileno())
+        elif path.is_dir():
+            remove(path)
+        draft.replace(path)
+    except (OSError, SafetensorError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise ApexError(
+            f"Could not write {path}: {cause}. Check the free space and permissions, then run the command again."
+        ) from error
+    finally:
+        if os.path.lexists(draft):
+            remove(draft)
+
+
+def discard_drafts(path: Path) -> None:
+    """Delete what killed processes left of `path`, whose name may be a pattern. Call it under a lock."""
+    for draft in path.parent.glob(f".{path.name}.*{_PARTIAL}"):
+        remove(draft)
+
+
+def write_text(path: Path, text: str) -> None:
+    with staged(path) as draft:
+        draft.write_text(text, encoding="utf-8", errors="backslashreplace")
+
+
+def write_json(path: Path, document: Any, indent: int | None = 1) -> None:
+    write_text(path, json.dumps(document, indent=indent, allow_nan=False) + "\n")
+
+
+def read_json(path: Path) -> Any:
+    try:
+        return json.loads(path.read_bytes())
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path} is missing or damaged ({error}). {_RESTORE}") from error
+
+
+def write_tensors(path: Path, tensors: Mapping[str, Tensor], notes: Any = None) -> None:
+    """Write tensors of any device, layout or aliasing, with `notes` as JSON in the same file."""
+    plain = {
+        name: tensor.detach().to("cpu", memory_format=torch.contiguous_format, copy=True).contiguous()
+        for name, tensor in tensors.items()
+    }
+    metadata = None if notes is None else {"notes": json.dumps(notes)}
+    with staged(path) as draft:
+        draft.write_bytes(safetensors.torch.save(plain, metadata))
+
+
+class Tensors(dict[str, Tensor]):
+    """The content of one safetensors file. Asking for a tensor that it lacks names the file and the key."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        try:
+            with safe_open(path, framework="pt") as file:
+                super().__init__({name: file.get_tensor(name).clone() for name in file.keys()})  # noqa: SIM118
+                self.notes: Any = json.loads((file.metadata() or {}).get("notes", "null"))
+        except (OSError, SafetensorError, ValueError) as error:
+            raise InputError(f"{path} is missing or damaged ({error}). {_RESTORE}") from error
+
+    def __missing__(self, name: str) -> Tensor:
+        raise InputError(f'{self.path} has no tensor "{name}". {_RESTORE}')
+
+    def under(self, prefix: str) -> dict[str, Tensor]:
+        """The tensors whose names start with `prefix`, named without it."""
+        return {name.removeprefix(prefix): tensor for name, tensor in self.items() if name.startswith(prefix)}
+
+    def load_into(self, module: nn.Module, prefix: str = "") -> None:
+        """Fill every tensor of `module`, or refuse: there is no partial load."""
+        found, wanted = self.under(prefix), module.state_dict()
+        problems = [f'"{name}" is missing' for name in wanted if name not in found]
+        problems += [f'"{name}" is not expected' for name in found if name not in wanted]
+        problems += [
+            f'"{name}" has shape {list(found[name].shape)}, not {list(tensor.shape)}'
+            for name, tensor in wanted.items()
+            if name in found and found[name].shape != tensor.shape
+        ]
+        if problems:
+            raise InputError(f"{self.path} does not fit the model: {some(problems, 3, '; ')}. {_RESTORE}")
+        module.load_state_dict(found)
+
+
+def checksum(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def verify(path: Path, expected: str) -> None:
+    """Refuse a file that is not the one whose checksum was recorded."""
+    if not path.is_file():
+        raise InputError(f"{path} is missing. {_RESTORE}")
+    if checksum(path) != expected:
+        raise InputError(f"{path} is damaged, or belongs to another run: its checksum differs. {_RESTORE}")
