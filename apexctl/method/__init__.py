@@ -1,0 +1,1 @@
+"""The maths, on tensors, with no I/O."""

@@ -1,0 +1,1 @@
+"""Training losses. Each is a module without parameters, called on embeddings and their labels."""

@@ -1,0 +1,72 @@
+"""What all objectives share: their result, their precision, and prototypes as saved state."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import normalize
+
+from apexctl.method.prototypes import prototype_classes
+from apexctl.method.quality import QualityAverage
+
+
+class Loss(NamedTuple):
+    """The scalar to minimise, and its named parts."""
+
+    total: Tensor
+    terms: dict[str, Tensor]
+
+
+class Objective(nn.Module):
+    """A loss on the head's output [B, D] and labels [B], computed in float32 or better even under autocast."""
+
+    def forward(self, z: Tensor, labels: Tensor) -> Loss:
+        with torch.autocast(z.device.type, enabled=False):
+            return self.loss(z.to(torch.promote_types(z.dtype, torch.float32)), labels)
+
+    def loss(self, z: Tensor, labels: Tensor) -> Loss:
+        raise NotImplementedError
+
+
+class PrototypeObjective(Objective):
+    """An objective with `k[c]` unit prototypes for class c.
+
+    They are buffers: they travel in `state_dict`, no optimiser touches them, and they move only in training
+    mode. They start uniform in [0, 1), normalised.
+    """
+
+    prototypes: Tensor
+    prototype_class: Tensor
+
+    def __init__(self, k: Sequence[int], dim: int, beta: float) -> None:
+        super().__init__()
+        if len(k) < 2 or min(k) < 1:
+            raise ValueError(f"k is {list(k)}; it needs at least two classes, each with at least one prototype")
+        self.k = tuple(k)
+        self.beta = beta
+        self.register_buffer("prototypes", normalize(torch.rand(sum(k), dim), dim=1))
+        self.register_buffer("prototype_class", prototype_classes(k))
+        self.quality = QualityAverage(sum(k), beta)
+
+    def loss(self, z: Tensor, labels: Tensor) -> Loss:
+        z = normalize(z, dim=1)
+        before = self.prototypes.to(z.dtype)
+        loss, after = self.step(z, labels, before)
+        if self.training:
+            self.quality.update(z, labels, before, self.prototype_class)
+            self.prototypes = after.detach()
+        return loss
+
+    def step(self, z: Tensor, labels: Tensor, prototypes: Tensor) -> tuple[Loss, Tensor]:
+        """The loss on unit embeddings, and the prototypes after this batch."""
+        raise NotImplementedError
+
+
+def logsumexp_where(logits: Tensor, mask: Tensor) -> Tensor:
+    """log Σ exp over the entries of each row that `mask` selects."""
+    return logits.masked_fill(~mask, -torch.inf).logsumexp(dim=1)
+
+
+def off_diagonal(square: Tensor) -> Tensor:
+    return ~torch.eye(len(square), dtype=torch.bool, device=square.device)

@@ -1,0 +1,47 @@
+"""CIDER: Ming et al., "How to Exploit Hyperspherical Embeddings for OOD Detection?", arXiv 2203.04450."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import cross_entropy, normalize, one_hot
+
+from apexctl.method.objectives.base import Loss, PrototypeObjective, logsumexp_where, off_diagonal
+
+
+def move_sample_by_sample(prototypes: Tensor, z: Tensor, labels: Tensor, momentum: float) -> Tensor:
+    """p_y ← normalise(m p_y + (1 − m) z) for each sample in turn, with the graph kept.
+
+    Classes do not interact, so every class takes its first sample at once, then its second, and so on.
+    Finding the number of turns reads one number back from the device.
+    """
+    members = one_hot(labels, len(prototypes))
+    turn, counts = (members.cumsum(0) * members).sum(1) - 1, members.sum(0)[:, None]
+    turns = z.new_zeros(int(counts.max()), *prototypes.shape).index_put((turn, labels), z)
+    for index, samples in enumerate(turns):
+        moved = normalize(momentum * prototypes + (1 - momentum) * samples, dim=1)
+        prototypes = torch.where(counts > index, moved, prototypes)
+    return prototypes
+
+
+def dispersion_loss(prototypes: Tensor, tau: float) -> Tensor:
+    """The mean over classes of log mean_{other classes} exp(p·p / τ)."""
+    logits = prototypes @ prototypes.T / tau
+    return logsumexp_where(logits, off_diagonal(logits)).mean() - math.log(len(prototypes) - 1)
+
+
+class CiderLoss(PrototypeObjective):
+    """One prototype for each class. `beta` paces only the moving average of quality."""
+
+    def __init__(
+        self, classes: int, dim: int, *, tau: float, compactness_weight: float, momentum: float, beta: float
+    ) -> None:
+        super().__init__([1] * classes, dim, beta)
+        self.tau, self.compactness_weight, self.momentum = tau, compactness_weight, momentum
+
+    def step(self, z: Tensor, labels: Tensor, prototypes: Tensor) -> tuple[Loss, Tensor]:
+        updated = move_sample_by_sample(prototypes, z, labels, self.momentum)
+        compactness = cross_entropy(z @ updated.detach().T / self.tau, labels)
+        dispersion = dispersion_loss(updated, self.tau)
+        total = self.compactness_weight * compactness + dispersion
+        return Loss(total, {"compactness": compactness, "dispersion": dispersion}), updated

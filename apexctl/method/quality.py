@@ -1,0 +1,116 @@
+"""How good each prototype is, and the confidence that gives its class (APEX, step 3)."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import one_hot
+
+from apexctl.recipe import Recipe
+
+COLLISION_THRESHOLD = 0.01
+MERGE_COSINE = 0.99
+
+
+def assign(similarity: Tensor, labels: Tensor, prototype_class: Tensor) -> tuple[Tensor, Tensor]:
+    """The cosine [B] to, and index [B] of, each sample's nearest prototype in its own class."""
+    return similarity.masked_fill(labels[:, None] != prototype_class, -torch.inf).max(dim=1)
+
+
+def cohesion(z: Tensor, labels: Tensor, prototypes: Tensor, prototype_class: Tensor) -> tuple[Tensor, Tensor]:
+    """Q_C [M], the mean cosine of a prototype to its samples (0 with none), and their number [M]."""
+    total, samples = z.new_zeros(len(prototypes)), labels.new_zeros(len(prototypes))
+    for z_part, labels_part in zip(z.split(4096), labels.split(4096), strict=True):
+        cosine, nearest = assign(z_part @ prototypes.T, labels_part, prototype_class)
+        members = one_hot(nearest, len(prototypes))
+        total, samples = total + cosine @ members.to(z.dtype), samples + members.sum(0)
+    return total / samples.clamp(min=1), samples
+
+
+def separation(prototypes: Tensor, prototype_class: Tensor) -> tuple[Tensor, Tensor]:
+    """Q_S [M], 1 minus the highest cosine to a prototype of another class, and that rival's index [M]."""
+    same = prototype_class[:, None] == prototype_class
+    cosine, rival = (prototypes @ prototypes.T).masked_fill(same, -torch.inf).max(dim=1)
+    return (1 - cosine).clamp(min=0), rival
+
+
+def confidence(quality: Tensor, prototype_class: Tensor, tau_q: float) -> Tensor:
+    """Conf(c) = τ_q · log Σ_k exp(Q(p_k^c) / τ_q), for every class [C]."""
+    elsewhere = one_hot(prototype_class).T == 0
+    return tau_q * (quality / tau_q).expand_as(elsewhere).masked_fill(elsewhere, -torch.inf).logsumexp(dim=1)
+
+
+def close_pairs(prototypes: Tensor, prototype_class: Tensor, threshold: float) -> list[tuple[int, int, float]]:
+    """Distinct pairs from different classes whose separation is under `threshold`, closest first."""
+    gap = (1 - prototypes @ prototypes.T).clamp(min=0)
+    first, second = torch.where((prototype_class[:, None] < prototype_class) & (gap < threshold))
+    pairs = zip(first.tolist(), second.tolist(), gap[first, second].tolist(), strict=True)
+    return sorted(pairs, key=lambda pair: pair[2])
+
+
+def merged(prototypes: Tensor, prototype_class: Tensor) -> Tensor:
+    """Whether each prototype [M] all but coincides with an earlier one of its class."""
+    twins = (prototype_class[:, None] == prototype_class) & (prototypes @ prototypes.T > MERGE_COSINE)
+    return twins.tril(-1).any(dim=1)
+
+
+class QualityAverage(nn.Module):
+    """Moving averages of Q_C and Q_S over the batches in which a prototype had a sample."""
+
+    terms: Tensor
+    updates: Tensor
+
+    def __init__(self, count: int, beta: float) -> None:
+        super().__init__()
+        self.beta = beta
+        self.register_buffer("terms", torch.zeros(2, count))
+        self.register_buffer("updates", torch.zeros(count, dtype=torch.int64))
+
+    @torch.no_grad()
+    def update(self, z: Tensor, labels: Tensor, prototypes: Tensor, prototype_class: Tensor) -> None:
+        q_c, samples = cohesion(z, labels, prototypes, prototype_class)
+        now = torch.stack([q_c, separation(prototypes, prototype_class)[0]]).to(self.terms.dtype)
+        self.terms = torch.where(samples > 0, self.terms.lerp(now, self.beta), self.terms)
+        self.updates = self.updates + (samples > 0)
+
+    def corrected(self, final_separation: Tensor) -> tuple[Tensor, Tensor]:
+        """Q_C and Q_S without the bias of their start at 0. A prototype never used gets 0 and its final Q_S."""
+        weight = 1 - (1 - self.beta) ** self.updates.double()
+        q_c, q_s = (self.terms / weight.clamp(min=1e-12)).to(self.terms.dtype)
+        return q_c, torch.where(self.updates > 0, q_s, final_separation)
+
+
+@dataclass(frozen=True)
+class RatedPrototypes:
+    """Final prototypes [M, D], with one value [M] for each."""
+
+    vectors: Tensor
+    classes: Tensor
+    samples: Tensor
+    cohesion: Tensor
+    separation: Tensor
+    smoothed_cohesion: Tensor
+    smoothed_separation: Tensor
+
+    def terms(self, recipe: Recipe) -> tuple[Tensor, Tensor]:
+        """Q_C and Q_S, from the moving averages or from the exact pass."""
+        if recipe.quality == "moving-average":
+            return self.smoothed_cohesion, self.smoothed_separation
+        return self.cohesion, self.separation
+
+    def quality(self, recipe: Recipe) -> Tensor:
+        """Q = Q_C + Q_S, or one of the two for the paper's study."""
+        q_c, q_s = self.terms(recipe)
+        return {"both": q_c + q_s, "cohesion": q_c, "separation": q_s}[recipe.quality_terms]
+
+    def confidence(self, recipe: Recipe) -> Tensor:
+        return confidence(self.quality(recipe), self.classes, recipe.tau_q)
+
+
+def rate_prototypes(
+    z: Tensor, labels: Tensor, prototypes: Tensor, prototype_class: Tensor, average: QualityAverage
+) -> RatedPrototypes:
+    """Rate prototypes by one exact pass over `z`, beside the averages kept during training."""
+    q_c, samples = cohesion(z, labels, prototypes, prototype_class)
+    q_s, _ = separation(prototypes, prototype_class)
+    return RatedPrototypes(prototypes, prototype_class, samples, q_c, q_s, *average.corrected(q_s))

@@ -1,0 +1,44 @@
+"""What a scorer learns from, and what it is given to score."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+from torch import Tensor
+
+from apexctl.method.quality import RatedPrototypes
+from apexctl.recipe import Recipe
+
+State = Mapping[str, Tensor]
+
+
+class Features(NamedTuple):
+    """What a model makes of some images; each tensor is [B, ·]."""
+
+    measured: Tensor
+    """Unit features h or unit embeddings z, whichever the recipe's `score_on` names."""
+    patches: Tensor
+    """The unit mean of a transformer's patch tokens; for other backbones, unit h."""
+    inputs: Tensor
+    """h as the head takes it."""
+    outputs: Tensor
+    """The head's output: z, or the logits of a cross-entropy model."""
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The training images as a trained model sees them. `classifier` is a cross-entropy head's weight and bias."""
+
+    features: Features
+    labels: Tensor
+    recipe: Recipe
+    prototypes: RatedPrototypes | None = None
+    classifier: tuple[Tensor, Tensor] | None = None
+
+
+class Scorer(NamedTuple):
+    """`fit` gives tensors that can be stored; `score` gives one value [B] per image, higher if more OOD."""
+
+    fit: Callable[[Evidence], State]
+    score: Callable[[State, Features], Tensor]
+    needs: Literal["prototypes", "logits"] | None = None
