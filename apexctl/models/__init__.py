@@ -1,0 +1,1 @@
+"""Backbones, which map pixels to features `h`, and heads, which map `h` to embeddings `z`."""

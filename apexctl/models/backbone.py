@@ -1,0 +1,60 @@
+"""What the rest of the code needs from any backbone."""
+
+from pathlib import Path
+from typing import Any, Self
+
+from torch import Tensor, nn
+
+from apexctl.storage import write_tensors
+
+IMAGENET_MEAN, IMAGENET_STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
+
+
+class Backbone(nn.Module):
+    """Maps normalised images [B, 3, S, S] to readouts [B, R, dim]. `description` is enough to build it again.
+
+    The first readout is the feature h. A transformer with a class token adds the mean of its patch tokens.
+    """
+
+    mean: tuple[float, ...] = IMAGENET_MEAN
+    std: tuple[float, ...] = IMAGENET_STD
+
+    def __init__(self, dim: int, description: dict[str, Any]) -> None:
+        super().__init__()
+        self.dim = dim
+        self.description = description
+
+    def blocks(self) -> list[nn.Module]:
+        """The stages or layers, first to last, that fine-tuning counts."""
+        return []
+
+    def save(self, folder: Path) -> None:
+        write_tensors(folder / "model.safetensors", self.state_dict())
+
+    def train_only_last(self, count: int) -> None:
+        """Freeze everything that comes before the last `count` blocks."""
+        first = next(self.blocks()[-count:][0].parameters())
+        for parameter in self.parameters():
+            if parameter is first:
+                break
+            parameter.requires_grad_(False)
+
+    def train(self, mode: bool = True) -> Self:
+        """Frozen batch norms keep their pretrained statistics."""
+        super().train(mode)
+        for module in self.modules():
+            if isinstance(module, nn.modules.batchnorm._BatchNorm) and not module.weight.requires_grad:
+                module.eval()
+        return self
+
+
+class RawPixels(Backbone):
+    """The pixels themselves as features, for choosing K where no pretrained model can be had."""
+
+    mean, std = (0.0, 0.0, 0.0), (1.0, 1.0, 1.0)
+
+    def __init__(self, size: int) -> None:
+        super().__init__(3 * size * size, {"kind": "pixels", "size": size})
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x.flatten(1)[:, None]

@@ -1,0 +1,125 @@
+"""A backbone together with its preprocessing: from decoded pixels to features."""
+
+import hashlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import interpolate
+
+from apexctl.errors import InputError
+from apexctl.models.backbone import Backbone, RawPixels
+from apexctl.models.hub import HubBackbone, weights_file
+from apexctl.models.resnet import DEPTHS, ResNet
+from apexctl.recipe import Recipe
+from apexctl.storage import Tensors
+
+
+class Encoder(nn.Module):
+    """Maps images [B, 3, decode_size, decode_size] in [0, 1] to features h [B, D].
+
+    Every image is first brought to `decode_size`, which is no larger than the training images were, and only
+    then enlarged to `input_size`. Otherwise sharpness alone would tell the training images from others.
+    """
+
+    mean: Tensor
+    std: Tensor
+
+    def __init__(
+        self,
+        backbone: Backbone,
+        decode_size: int,
+        input_size: int,
+        mean: Sequence[float],
+        std: Sequence[float],
+    ) -> None:
+        super().__init__()
+        self.backbone, self.decode_size, self.input_size = backbone, decode_size, input_size
+        self.description: dict[str, Any] = {
+            "backbone": backbone.description,
+            "decode_size": decode_size,
+            "input_size": input_size,
+            "mean": list(mean),
+            "std": list(std),
+        }
+        self.register_buffer("mean", torch.tensor(mean).view(3, 1, 1), persistent=False)
+        self.register_buffer("std", torch.tensor(std).view(3, 1, 1), persistent=False)
+
+    @property
+    def batch_size(self) -> int:
+        """Images to encode at once: on a CPU, few enough for the activations to stay in its cache."""
+        pixels = 2**19 if self.mean.device.type == "cpu" else 2**22
+        return max(1, min(512, pixels // self.input_size**2))
+
+    def forward(self, images: Tensor) -> Tensor:
+        return self.backbone(self.preprocess(images))[:, 0]
+
+    def readouts(self, pixels: Tensor) -> Tensor:
+        """All of the backbone's readouts [B, R, D], for uint8 pixels [B, S, S, 3]."""
+        return self.backbone(self.preprocess(pixels.permute(0, 3, 1, 2) / 255))
+
+    def preprocess(self, images: Tensor) -> Tensor:
+        if self.input_size != self.decode_size:
+            images = interpolate(images, size=self.input_size, mode="bicubic").clamp(0, 1)
+        return ((images - self.mean) / self.std).contiguous(memory_format=torch.channels_last)
+
+    @torch.no_grad()
+    def encode(self, pixels: Tensor) -> Tensor:
+        """Readouts on the CPU, computed in full precision so that batching never moves a score."""
+        with torch.backends.cudnn.flags(enabled=True, allow_tf32=False):
+            return self.readouts(pixels.to(self.mean.device)).cpu()
+
+    def fingerprint(self) -> str:
+        """Identifies the weights and the preprocessing."""
+        digest = hashlib.sha256(repr(self.description).encode())
+        for tensor in self.state_dict().values():
+            digest.update(tensor.cpu().contiguous().numpy().tobytes())
+        return digest.hexdigest()[:32]
+
+
+def _backbone(name: str, size: int, pretrained: bool, weights: str | None, width: int) -> Backbone:
+    if name == "pixels":
+        return RawPixels(size)
+    if name not in DEPTHS:
+        return HubBackbone(name, size)
+    if pretrained and name == "resnet10" and not weights:
+        raise InputError("resnet10 has no published weights. Set pretrained=false, or use resnet18.")
+    resnet = ResNet(name, width, small_stem=not pretrained and size <= 64)
+    if pretrained:
+        resnet.load_weights(weights_file(weights or f"timm/{name}.a1_in1k"))
+    return resnet
+
+
+def build_encoder(recipe: Recipe, native_size: int) -> Encoder:
+    """The recipe's backbone before training, with the parameters that will not train frozen."""
+    backbone = _backbone(recipe.backbone, recipe.image_size, recipe.pretrained, recipe.weights, recipe.width)
+    if recipe.frozen:
+        backbone.requires_grad_(False)
+    elif isinstance(recipe.train_blocks, int) and backbone.blocks():
+        backbone.train_only_last(recipe.train_blocks)
+    decode_size = min(native_size, recipe.image_size)
+    return Encoder(backbone, decode_size, recipe.image_size, recipe.mean or backbone.mean, recipe.std or backbone.std)
+
+
+def pretrained_encoder(name: str, size: int, native_size: int) -> Encoder:
+    """A fixed model, with its own normalisation, for choosing K."""
+    size = min(size, native_size, 16) if name == "pixels" else size
+    backbone = _backbone(name, size, pretrained=True, weights=None, width=64)
+    return Encoder(backbone, min(native_size, size), size, backbone.mean, backbone.std)
+
+
+def load_encoder(folder: Path, description: dict[str, Any]) -> Encoder:
+    """The encoder whose backbone was saved into `folder`. It needs no network."""
+    settings = dict(description["backbone"])
+    backbone: Backbone
+    match settings.pop("kind"):
+        case "hub":
+            backbone = HubBackbone(str(folder), **settings, read_normalisation=False)
+        case "resnet":
+            backbone = ResNet(**settings)
+            Tensors(folder / "model.safetensors").load_into(backbone)
+        case _:
+            backbone = RawPixels(**settings)
+    return Encoder(**{**description, "backbone": backbone}).eval().requires_grad_(False)
