@@ -1,0 +1,1 @@
+"""From whatever holds the images to lists of files, splits, pixels and cached features."""

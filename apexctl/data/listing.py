@@ -1,0 +1,65 @@
+"""What every kind of source is read into: image files, each with its label and split if it has them."""
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal
+
+from apexctl.errors import counted, some
+from apexctl.progress import Reporter
+
+Split = Literal["train", "validation", "test"]
+_SPLITS: dict[Split, str] = {
+    "train": "train(ing)?",
+    "validation": "val|valid|validation|calibration",
+    "test": "test(ing)?",
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Entry:
+    """An image file. `name` is what the user calls it, which for a member of an archive is not its path."""
+
+    path: Path
+    name: str
+    label: str | None = None
+    split: Split | None = None
+    line: int | None = None
+
+    @property
+    def where(self) -> str:
+        """The name for messages, with the line of the table that listed it."""
+        return self.name if self.line is None else f"{self.name} on line {self.line}"
+
+
+@dataclass(frozen=True)
+class Listing:
+    """A source's images, and the name and reason of everything that was passed over."""
+
+    entries: list[Entry]
+    skipped: list[tuple[str, str]] = field(default_factory=list)
+
+
+def split_named(name: str) -> Split | None:
+    """The split that a folder or cell such as "Train", "valid" or "test_set" stands for."""
+    for split, pattern in _SPLITS.items():
+        if re.fullmatch(rf"({pattern})([ _-]?(set|data|images))?", name.strip(), re.IGNORECASE):
+            return split
+    return None
+
+
+def class_name(text: str) -> str:
+    """One spelling for a name, whether or not the file system composed its accents."""
+    return unicodedata.normalize("NFC", text.strip())
+
+
+def report_skipped(skipped: Iterable[tuple[str, str]], reporter: Reporter) -> None:
+    """One warning for each reason, with its count and the first few names."""
+    by_reason = defaultdict(list)
+    for name, reason in skipped:
+        by_reason[reason].append(name)
+    for reason, names in by_reason.items():
+        reporter.warn(f"Skipped {counted(len(names), 'item')} ({reason}): {some(names)}")

@@ -1,0 +1,93 @@
+"""Images identified by their content, and seeded choices among them that ignore names and containers."""
+
+import hashlib
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+
+from apexctl.data.cache import VectorCache
+from apexctl.data.decode import load, read_file
+from apexctl.data.listing import Entry, report_skipped
+from apexctl.data.parallel import in_parallel
+from apexctl.errors import ImageError
+from apexctl.progress import Reporter
+
+
+@dataclass(frozen=True, slots=True)
+class Sample:
+    """A file that could be read. `short_side` is known only once it has been decoded."""
+
+    path: Path
+    name: str
+    label: str | None
+    digest: str
+    short_side: int = 0
+
+
+def identify(entries: Sequence[Entry], reporter: Reporter, *, decode: bool) -> list[Sample | None]:
+    """Hash each file; None, with a warning, for one that cannot be read.
+
+    With `decode`, an image never seen before is also decoded, so that no damaged file reaches a split.
+    """
+    with VectorCache("short-sides", reporter) as cache:
+
+        def inspect(entry: Entry) -> tuple[str, int | None] | ImageError:
+            try:
+                content, digest = read_file(entry.path)
+                return digest, load(content, 1)[1] if decode and digest not in cache else None
+            except ImageError as error:
+                return error
+
+        results, sides = [], {}
+        with reporter.task("Reading images", len(entries)) as advance:
+            for result in in_parallel(inspect, entries, chunk=32):
+                results.append(result)
+                if isinstance(result, tuple) and result[1] is not None:
+                    sides[result[0]] = torch.tensor(result[1])
+                    cache.put(result[0], sides[result[0]])
+                advance()
+        sides |= cache.get([result[0] for result in results if isinstance(result, tuple) and result[0] in cache])
+
+    pairs = list(zip(entries, results, strict=True))
+    report_skipped(((entry.where, str(r)) for entry, r in pairs if isinstance(r, ImageError)), reporter)
+    return [
+        None if isinstance(r, ImageError) else Sample(e.path, e.name, e.label, r[0], int(sides.get(r[0], 0)))
+        for e, r in pairs
+    ]
+
+
+def of_known_classes(entries: list[Entry], classes: Sequence[str], reporter: Reporter) -> list[Entry]:
+    """Drop images of other classes. If no label is a known class, the folders are taken to mean something else."""
+    known = {*classes, None}
+    if not any(entry.label in known for entry in entries if entry.label):
+        return entries
+    others = sorted({str(entry.label) for entry in entries if entry.label not in known})
+    report_skipped(((name, "a class that the run did not train on") for name in others), reporter)
+    return [entry for entry in entries if entry.label in known]
+
+
+def shuffled(samples: Iterable[Sample], purpose: str, seed: int) -> list[Sample]:
+    """An order that depends only on content and seed. Copies of one image are neighbours."""
+    return sorted(
+        samples,
+        key=lambda s: (hashlib.sha256(f"{purpose}:{seed}:{s.digest}".encode()).digest(), s.label or ""),
+    )
+
+
+def by_class(samples: Iterable[Sample]) -> dict[str | None, list[Sample]]:
+    groups = defaultdict(list)
+    for sample in samples:
+        groups[sample.label].append(sample)
+    return groups
+
+
+def subset(samples: Iterable[Sample], limit: int | None, seed: int, *, keep_shares: bool = False) -> list[Sample]:
+    """At most `limit` samples; a smaller subset lies within a larger one. Classes can keep their shares."""
+    ordered = shuffled(samples, "subset", seed)
+    if keep_shares:
+        place = {s: (i + 0.5) / len(group) for group in by_class(ordered).values() for i, s in enumerate(group)}
+        ordered.sort(key=place.__getitem__)
+    return ordered[:limit]
