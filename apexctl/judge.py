@@ -1,0 +1,92 @@
+"""Everything after the backbone: from its readouts to a class and a score. It always runs on the CPU."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from apexctl.method.gaussians import class_means
+from apexctl.method.quality import RatedPrototypes
+from apexctl.method.scorers.base import Evidence, Features, State
+from apexctl.method.scorers.registry import SCORERS, default_scorer
+from apexctl.models.heads import Head, LinearClassifier
+from apexctl.recipe import Recipe
+from apexctl.run import FEATURES, STATISTICS, Run
+from apexctl.storage import write_tensors
+
+_CHUNK = 2048
+
+
+def features_of(readouts: Tensor, head: Head, recipe: Recipe) -> Features:
+    h = readouts[:, 0]
+    outputs = head(h)
+    use_z = recipe.score_on == "z" and not isinstance(head, LinearClassifier)
+    return Features(
+        outputs if use_z else normalize(h, dim=1), normalize(readouts[:, -1], dim=1), head.inputs(h), outputs
+    )
+
+
+@torch.no_grad()
+def gather_evidence(
+    readouts: Tensor, labels: Tensor, head: Head, prototypes: RatedPrototypes | None, recipe: Recipe
+) -> Evidence:
+    classifier = (
+        (head.linear.weight.detach(), head.linear.bias.detach()) if isinstance(head, LinearClassifier) else None
+    )
+    return Evidence(features_of(readouts, head, recipe), labels, recipe, prototypes, classifier)
+
+
+def stored_evidence(run: Run, head: Head, recipe: Recipe) -> Evidence:
+    """The run's training images, seen under the scoring settings of `recipe`."""
+    stored = run.tensors(FEATURES)
+    return gather_evidence(stored["readouts"], stored["labels"], head, run.read_prototypes(), recipe)
+
+
+def _anchors(evidence: Evidence) -> tuple[Tensor, Tensor]:
+    """Vectors, and their classes, such that the head's output has the highest product with its own class's."""
+    if evidence.prototypes:
+        return evidence.prototypes.vectors, evidence.prototypes.classes
+    classes = torch.arange(int(evidence.labels.max()) + 1)
+    if evidence.classifier:
+        return torch.eye(len(classes)), classes
+    return normalize(class_means(evidence.features.outputs, evidence.labels), dim=1), classes
+
+
+@dataclass(frozen=True)
+class Judge:
+    head: Head
+    recipe: Recipe
+    scorer: str
+    state: State
+    anchors: Tensor
+    anchor_classes: Tensor
+
+    @classmethod
+    def fit(cls, evidence: Evidence, head: Head, scorer: str) -> Self:
+        return cls(head, evidence.recipe, scorer, SCORERS[scorer].fit(evidence), *_anchors(evidence))
+
+    @classmethod
+    def load(cls, run: Run, head: Head) -> Self:
+        """The judge that gives the run's verdicts, exactly as it was calibrated."""
+        stored, scorer = run.tensors(STATISTICS), default_scorer(run.recipe)
+        return cls(head, run.recipe, scorer, stored.under("scorer."), stored["anchors"], stored["anchor_classes"])
+
+    def save(self, run: Run) -> None:
+        tensors = {f"scorer.{name}": tensor for name, tensor in self.state.items()}
+        write_tensors(
+            run.folder / STATISTICS,
+            tensors | {"anchors": self.anchors, "anchor_classes": self.anchor_classes},
+        )
+
+    def judge_batch(self, readouts: Tensor) -> tuple[Tensor, Tensor]:
+        features = features_of(readouts, self.head, self.recipe)
+        nearest = (features.outputs @ self.anchors.T).argmax(dim=1)
+        return self.anchor_classes[nearest], SCORERS[self.scorer].score(self.state, features)
+
+    @torch.no_grad()
+    def __call__(self, readouts: Tensor) -> tuple[Tensor, Tensor]:
+        """The class index [N] and score [N] of any number of images."""
+        classes, scores = zip(*map(self.judge_batch, readouts.split(_CHUNK)), strict=True)
+        return torch.cat(classes), torch.cat(scores)
