@@ -1,0 +1,150 @@
+"""The ablate stage: one study over several seeds, training only what no earlier run has."""
+
+import hashlib
+import json
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from statistics import fmean
+
+from apexctl.engine.image_sets import choose_images, resolve_ood
+from apexctl.engine.scoring import KNOWN, Scoring
+from apexctl.engine.setup import Plan, Request, make_plan
+from apexctl.engine.studies import STUDIES, Variant
+from apexctl.engine.training import complete
+from apexctl.engine.world import current_world
+from apexctl.errors import InputError
+from apexctl.method.comparison import Summary, summarise
+from apexctl.method.metrics import FPR95_MEANING, detection_metrics
+from apexctl.method.quality import COLLISION_THRESHOLD
+from apexctl.method.scorers.registry import check_scorers
+from apexctl.progress import Reporter
+from apexctl.recipe import KSettings, Recipe, ScoringSettings
+from apexctl.run import STUDIES as STUDIES_FOLDER
+from apexctl.run import Run
+from apexctl.storage import write_json
+
+Figures = dict[str, float]
+
+
+@dataclass(frozen=True)
+class Row:
+    """Each figure is a mean over the OOD sets, summarised over the seeds."""
+
+    variant: str
+    scorer: str
+    figures: dict[str, Summary]
+
+
+@dataclass(frozen=True)
+class Study:
+    study: str
+    dataset: str
+    recipe: str
+    seeds: list[int]
+    ood: list[str]
+    baseline: str
+    fpr95_meaning: str
+    rows: list[Row]
+
+
+def ablate(
+    study: str,
+    request: Request,
+    seeds: int,
+    ood: Sequence[str],
+    limit: int | None,
+    id_limit: int | None,
+    reporter: Reporter,
+) -> Study:
+    """Every seed sees the same images; the split, K and training vary."""
+    if study not in STUDIES:
+        raise InputError(f'There is no study "{study}". Choose from: {", ".join(STUDIES)}.')
+    world, variants = current_world(), STUDIES[study]
+    base = world.on_main(lambda: make_plan(request))
+    names = list(resolve_ood(ood, base.source.address, bool(base.recipe.leave_out)))
+    all_seeds = list(range(base.recipe.seed, base.recipe.seed + seeds))
+
+    jobs: dict[Recipe, list[Variant]] = defaultdict(list)
+    for seed in all_seeds:
+        for variant in variants:
+            recipe = base.recipe.with_settings(
+                {**variant.training, "seed": seed, "subset_seed": base.recipe.sampling_seed}
+            )
+            check_scorers([variant.scorer], recipe)
+            jobs[recipe].append(variant)
+
+    measured: dict[str, list[Figures]] = defaultdict(list)
+    with reporter.task(f"Study {study}", len(jobs)) as advance:
+        for recipe, sharing in jobs.items():
+            advance(0, f"{sharing[0].name}, seed {recipe.seed}")
+            run = _trained(request.folder, replace(base, recipe=recipe), reporter)
+            sets = world.on_main(lambda: choose_images(run, ood, None, limit, id_limit, reporter))  # noqa: B023
+            scoring = Scoring(run, sets, reporter)
+            for variant in sharing:
+                measured[variant.name].append(_measure(scoring, variant, recipe))
+            advance()
+
+    rows = [_row(variant, measured, variants[0]) for variant in variants]
+    result = Study(
+        study,
+        base.source.shown_as,
+        base.recipe_name,
+        all_seeds,
+        names,
+        variants[0].name,
+        FPR95_MEANING["id"],
+        rows,
+    )
+    world.on_main(lambda: write_json(request.folder / STUDIES_FOLDER / f"{study}.json", asdict(result)))
+    return result
+
+
+def _identity(dataset: str, recipe: Recipe) -> str:
+    """Equal for two runs that train the same model, however they are to be scored."""
+    ignored = {*ScoringSettings.model_fields, *(() if recipe.objective == "apex" else KSettings.model_fields)}
+    ignored |= set() if recipe.strategy == "fixed" else {"k"}
+    settings = {key: value for key, value in recipe.essentials().items() if key not in ignored}
+    return hashlib.sha256(json.dumps([dataset, settings], sort_keys=True).encode()).hexdigest()[:12]
+
+
+def _trained(folder: Path, plan: Plan, reporter: Reporter) -> Run:
+    """The base run if it is the one wanted; else a run under the study folder, finished or resumed if need be."""
+    identity, base = _identity(plan.source.address, plan.recipe), Run.find(folder)
+    if not (base and base.done("train") and _identity(base.record.dataset, base.recipe) == identity):
+        folder = folder / STUDIES_FOLDER / "runs" / f"{plan.recipe.objective}-seed{plan.recipe.seed}-{identity}"
+    if existing := current_world().on_main(lambda: Run.find(folder)):
+        plan = replace(plan, recipe=existing.recipe)
+    return complete(Request(folder), plan, _Quiet(reporter), calibrate=False)
+
+
+class _Quiet(Reporter):
+    """Passes on warnings and progress, but not each run's notes."""
+
+    def __init__(self, reporter: Reporter) -> None:
+        self.warn, self.task = reporter.warn, reporter.task  # type: ignore[method-assign]
+
+
+def _measure(scoring: Scoring, variant: Variant, recipe: Recipe) -> Figures:
+    judge = scoring.judge(variant.scorer, recipe.with_settings(variant.scoring))
+    scores = scoring.scores(judge)
+    metrics = [detection_metrics(scores[KNOWN], scores[name], resamples=1) for name in scores if name != KNOWN]
+    figures = {name: fmean(getattr(each, name) for each in metrics) for name in ("fpr95", "auroc", "aupr_in")}
+    figures["accuracy"] = scoring.accuracy(judge) or 0.0
+    if rated := scoring.run.read_prototypes():
+        figures["prototypes"] = len(rated.vectors)
+        figures["collisions"] = int((rated.separation < COLLISION_THRESHOLD).sum())
+        figures["min_separation"] = float(rated.separation.min())
+    return figures
+
+
+def _row(variant: Variant, measured: dict[str, list[Figures]], baseline: Variant) -> Row:
+    def column(of: Variant, figure: str) -> list[float]:
+        return [figures[figure] for figures in measured[of.name]]
+
+    figures = {
+        figure: summarise(column(variant, figure), None if variant is baseline else column(baseline, figure))
+        for figure in measured[variant.name][0]
+    }
+    return Row(variant.name, variant.scorer, figures)

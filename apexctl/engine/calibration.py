@@ -1,0 +1,70 @@
+"""The calibrate stage: the scores of known images that the detector never learnt from."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from torch import Tensor
+
+from apexctl.data.listing import report_skipped
+from apexctl.data.samples import Sample, identify, of_known_classes
+from apexctl.data.sources import find_source
+from apexctl.engine.extraction import Extractor
+from apexctl.engine.world import current_world
+from apexctl.errors import InputError, counted
+from apexctl.judge import Judge
+from apexctl.locations import run_folder
+from apexctl.method.calibration import DEFAULT_RATE, images_needed
+from apexctl.progress import SILENT, Reporter
+from apexctl.run import CALIBRATION, Run
+from apexctl.storage import write_tensors
+
+
+@dataclass(frozen=True)
+class Calibration:
+    images: int
+    lowest_rate: float
+
+
+def calibrate(source: str | Path, *, run: str | Path | None = None, reporter: Reporter = SILENT) -> Calibration:
+    """Replace the calibration scores with those of fresh known images, which need no labels."""
+    world, folder = current_world(), run_folder(run)
+    Run.trained(folder)
+    with world.writing(folder):
+        opened = Run.trained(folder)
+        encoder, head = opened.read_model()
+        samples = world.on_main(lambda: _fresh_images(source, opened, reporter))
+        _, readouts = Extractor.of(encoder).readable(samples, str(source), reporter)
+        store_calibration(opened, Judge.load(opened, head)(readouts)[1], "held-out", reporter)
+    return Calibration(len(readouts), 1 / (len(readouts) + 1))
+
+
+def _fresh_images(source: str | Path, run: Run, reporter: Reporter) -> list[Sample]:
+    """One copy of each image that is not a training image. The test images are a last resort."""
+    entries = of_known_classes(find_source(source).read(reporter), run.classes, reporter)
+    splits = run.read_splits()
+    trained, tested = ({sample.digest for sample in part} for part in (splits.train, splits.test))
+    samples = {sample.digest: sample for sample in identify(entries, reporter, decode=False) if sample}
+    report_skipped(((s.name, "a training image") for s in samples.values() if s.digest in trained), reporter)
+    unseen = [sample for sample in samples.values() if sample.digest not in trained]
+    if not unseen:
+        raise InputError(f"{source} has no image that the run did not train on. Calibration needs fresh known images.")
+    fresh = [sample for sample in unseen if sample.digest not in tested]
+    if fresh:
+        report_skipped(((s.name, "a test image") for s in unseen if s.digest in tested), reporter)
+    else:
+        reporter.warn("These are the run's test images, so the test split can no longer check the false-alarm rate.")
+    return fresh or unseen
+
+
+def store_calibration(run: Run, scores: Tensor, method: str, reporter: Reporter) -> None:
+    def store() -> Run:
+        write_tensors(run.folder / CALIBRATION, {"scores": scores.sort().values}, {"method": method})
+        run.save("calibrate")
+        return run
+
+    run.record = current_world().on_main(store).record
+    if len(scores) < (needed := images_needed(DEFAULT_RATE)):
+        reporter.warn(
+            f"With {counted(len(scores), 'calibration image')} the default false-alarm rate of {DEFAULT_RATE:.0%} "
+            f"cannot be met; it needs {needed}. `apexctl calibrate` takes more."
+        )

@@ -1,0 +1,60 @@
+"""The paper's studies, as data. The first variant of each is its baseline."""
+
+from dataclasses import dataclass, field
+
+from apexctl.recipe import Settings
+
+
+@dataclass(frozen=True)
+class Variant:
+    """`training` makes a run of its own; `scoring` only changes how a run is scored."""
+
+    name: str
+    scorer: str
+    training: Settings = field(default_factory=dict)
+    scoring: Settings = field(default_factory=dict)
+
+
+def _method(name: str, objective: str, scorer: str) -> Variant:
+    return Variant(name, scorer, {"objective": objective})
+
+
+# The paper compares K under plain Mahalanobis, so that PAOS cannot reward a count of prototypes.
+_BIC = Variant("bic", "mahalanobis", {"objective": "apex", "strategy": "bic"})
+
+
+def _fixed(k: int) -> Variant:
+    return Variant(f"fixed {k}", "mahalanobis", {"objective": "apex", "strategy": "fixed", "k": k})
+
+
+STUDIES = {
+    "methods": [
+        _method("PALM", "palm", "ssd"),
+        _method("APEX", "apex", "paos"),
+        _method("APM", "apex", "mahalanobis"),
+        _method("PALM + Mahalanobis", "palm", "mahalanobis"),
+        _method("PALM + PAOS", "palm", "paos"),
+        _method("CIDER", "cider", "knn"),
+        _method("CIDER + PAOS", "cider", "paos"),
+        _method("SSD+", "supcon", "mahalanobis"),
+        _method("kNN+", "supcon", "knn"),
+        _method("MSP", "cross-entropy", "msp"),
+        _method("Energy", "cross-entropy", "energy"),
+        _method("ODIN", "cross-entropy", "odin"),
+        _method("ViM", "cross-entropy", "vim"),
+    ],
+    "k-strategy": [
+        _fixed(6),
+        *(
+            Variant(name, "mahalanobis", {"objective": "apex", "strategy": name})
+            for name in ("random-uniform", "dirichlet-noise", "shuffle-bic")
+        ),
+        _BIC,
+    ],
+    "fixed-k": [_BIC, *map(_fixed, (1, 2, 4, 6, 8))],
+    "quality-terms": [
+        Variant("none", "mahalanobis"),
+        *(Variant(terms, "paos", scoring={"quality_terms": terms}) for terms in ("separation", "cohesion", "both")),
+    ],
+    "alpha": [Variant(f"alpha {a:g}", "paos", scoring={"alpha": a}) for a in (0, 0.1, 0.3, 0.5, 0.7, 1)],
+}
