@@ -1,0 +1,1 @@
+"""The command line. Each command parses, calls the engine and prints; torch loads only inside a command."""

@@ -1,0 +1,25 @@
+from pathlib import Path
+
+import click
+
+from apexctl.cli.options import common_options
+from apexctl.cli.progress import TerminalReporter
+from apexctl.cli.terminal import say, show_json, suggest
+from apexctl.errors import counted
+
+
+@click.command("calibrate")
+@click.argument("source")
+@common_options
+def command(source: str, run: Path | None, as_json: bool) -> None:
+    """Set the thresholds anew, on known images that training never saw."""
+    from apexctl.engine.calibration import calibrate
+
+    result = calibrate(source, run=run, reporter=TerminalReporter())
+    if as_json:
+        show_json(result)
+    else:
+        say(
+            f"Calibrated on {counted(result.images, 'image')}; the lowest false-alarm rate is {result.lowest_rate:.2%}."
+        )
+    suggest("predict", "NEW_IMAGES", run=run)

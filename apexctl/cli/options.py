@@ -1,0 +1,77 @@
+"""The flags that several commands share."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+
+
+def _together(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    def decorate(command: Command) -> Command:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+def comma_list(context: click.Context, parameter: click.Parameter, values: tuple[str, ...]) -> list[str]:
+    """Read `--flag a,b --flag c`. A path that exists is kept whole, commas and all."""
+    parts = [part for value in values for part in ([value] if Path(value).exists() else value.split(","))]
+    return list(dict.fromkeys(part.strip() for part in parts if part.strip()))
+
+
+def _remember_debug(context: click.Context, parameter: click.Parameter, value: bool) -> None:
+    if value:
+        context.meta["debug"] = True
+
+
+debug_option = click.option(
+    "--debug",
+    is_flag=True,
+    expose_value=False,
+    callback=_remember_debug,
+    help="Show the traceback of an error.",
+)
+common_options = _together(
+    click.option(
+        "--run",
+        type=click.Path(path_type=Path),
+        metavar="DIR",
+        help="The run folder.  [default: $APEXCTL_RUN, else ./apex-run]",
+    ),
+    click.option("--json", "as_json", is_flag=True, help="Print the result as one JSON document."),
+    debug_option,
+)
+data_options = _together(
+    click.option("--dataset", metavar="SOURCE", help="A folder, archive, CSV, image list, Parquet file or name."),
+    click.option("--classes", multiple=True, callback=comma_list, metavar="A,B", help="Use only these classes."),
+    click.option("--leave-out", multiple=True, callback=comma_list, metavar="A,B", help="Keep these classes unseen."),
+    click.option("--per-class", type=int, metavar="N", help="At most N training images in a class."),
+    click.option("--recipe", metavar="NAME_OR_FILE", help="[default: a benchmark's paper recipe, else frozen]"),
+    click.option("--set", "assignments", multiple=True, metavar="KEY=VALUE", help="Change one key of the recipe."),
+    click.option("--seed", type=int, help="Seeds the splits, K and training.  [default: 0]"),
+)
+evaluation_options = _together(
+    click.option(
+        "--ood",
+        multiple=True,
+        callback=comma_list,
+        metavar="A,B",
+        help="Sources, left-out, far or near.  [default: left-out, or a benchmark's far]",
+    ),
+    click.option("--limit", type=click.IntRange(1), metavar="N", help="At most N images of each set."),
+    click.option("--id-limit", type=click.IntRange(1), metavar="N", help="Another limit for the known images."),
+)
+epochs_option = click.option("--epochs", type=int, help="Train for exactly this many epochs.")
+force_option = click.option("--force", is_flag=True, help="Replace a trained run.")
+
+
+def settings_from(assignments: tuple[str, ...], **flags: Any) -> dict[str, Any]:
+    """Recipe overrides from `--set` and from the flags that were given."""
+    from apexctl.recipe import parse_assignments
+
+    return parse_assignments(assignments) | {key: value for key, value in flags.items() if value not in (None, [])}

@@ -1,0 +1,55 @@
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from apexctl.cli.options import common_options, data_options, epochs_option, force_option, settings_from
+from apexctl.cli.progress import TerminalReporter
+from apexctl.cli.terminal import say, show_json, suggest
+from apexctl.errors import counted
+
+if TYPE_CHECKING:
+    from apexctl.engine.training import Training
+
+
+@click.command("train")
+@data_options
+@epochs_option
+@force_option
+@common_options
+def command(
+    dataset: str | None, recipe: str | None, force: bool, run: Path | None, as_json: bool, **flags: Any
+) -> None:
+    """Train a detector, or resume one, and calibrate it."""
+    from apexctl.engine.training import train
+
+    result = train(
+        dataset,
+        run=run,
+        recipe=recipe,
+        settings=settings_from(**flags),
+        force=force,
+        reporter=TerminalReporter(),
+    )
+    if as_json:
+        show_json(result)
+    else:
+        show_training(result)
+    suggest(*(["predict", "NEW_IMAGES"] if result.calibration_images else ["score", "--ood", "SOURCE"]), run=run)
+
+
+def show_training(result: "Training") -> None:
+    learnt = counted(result.classes, "class")
+    learnt += f" with {counted(result.prototypes, 'prototype')}" if result.prototypes else ""
+    where = counted(result.processes, "process")
+    say(
+        f"Trained {learnt} for {counted(result.epochs, 'epoch')} in {where}; final loss {result.loss:.3f}.",
+        "bold",
+    )
+    if result.calibration_images:
+        lowest = 1 / (result.calibration_images + 1)
+        say(
+            f"Calibrated on {counted(result.calibration_images, 'image')}, enough for false-alarm rates over {lowest:.2%}."
+        )
+    else:
+        say("Not calibrated: `predict` needs `apexctl calibrate` on fresh known images first.")
