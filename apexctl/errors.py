@@ -44,5 +44,5 @@ def some(names: Iterable[str], most: int = 5, separator: str = ", ") -> str:
 
 def counted(number: int, noun: str) -> str:
     """A number with its noun, such as "1 class" or "2,000 images"."""
-    ending = "" if number == 1 else "es" if noun.endswith(("s", "ch")) else "s"
+    ending = "" if number == 1 else "es" if noun.endswith("s") else "s"
     return f"{number:,} {noun}{ending}"

@@ -19,7 +19,9 @@ def command(source: str, run: Path | None, as_json: bool) -> None:
     if as_json:
         show_json(result)
     else:
-        say(
-            f"Calibrated on {counted(result.images, 'image')}; the lowest false-alarm rate is {result.lowest_rate:.2%}."
-        )
+        show_calibration(result.images)
     suggest("predict", "NEW_IMAGES", run=run)
+
+
+def show_calibration(images: int) -> None:
+    say(f"Calibrated on {counted(images, 'image')}, enough for false-alarm rates down to {1 / (images + 1):.2%}.")

@@ -3,6 +3,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from apexctl.cli.calibrate import show_calibration
 from apexctl.cli.options import common_options, data_options, epochs_option, force_option, settings_from
 from apexctl.cli.progress import TerminalReporter
 from apexctl.cli.terminal import say, show_json, suggest
@@ -47,9 +48,6 @@ def show_training(result: "Training") -> None:
         "bold",
     )
     if result.calibration_images:
-        lowest = 1 / (result.calibration_images + 1)
-        say(
-            f"Calibrated on {counted(result.calibration_images, 'image')}, enough for false-alarm rates over {lowest:.2%}."
-        )
+        show_calibration(result.calibration_images)
     else:
         say("Not calibrated: `predict` needs `apexctl calibrate` on fresh known images first.")

@@ -81,7 +81,8 @@ def _extract_tar(archive: Path, folder: Path, advance: Advance) -> None:
                 links.append((target, (folder if member.islnk() else target.parent) / member.linkname))
             advance(raw.tell() - done)
             done = raw.tell()
-    for target, original in links:
-        if original.resolve().is_relative_to(folder.resolve()) and original.is_file() and not target.exists():
+    for target, link in links:
+        original = link.resolve()
+        if original.is_relative_to(folder.resolve()) and original.is_file() and not target.exists():
             limit.add(original.stat().st_size)
             _write(original.open("rb"), target)

@@ -50,7 +50,7 @@ class Encoder(nn.Module):
     @property
     def batch_size(self) -> int:
         """Images to encode at once: on a CPU, few enough for the activations to stay in its cache."""
-        pixels = 2**19 if self.mean.device.type == "cpu" else 2**22
+        pixels = 2**18 if self.mean.device.type == "cpu" else 2**22
         return max(1, min(512, pixels // self.input_size**2))
 
     def forward(self, images: Tensor) -> Tensor:
