@@ -20,7 +20,7 @@ from apexctl.method.metrics import FPR95_MEANING, detection_metrics
 from apexctl.method.quality import COLLISION_THRESHOLD
 from apexctl.method.scorers.registry import check_scorers
 from apexctl.progress import Reporter
-from apexctl.recipe import KSettings, Recipe, ScoringSettings
+from apexctl.recipe import KSettings, Recipe, ScoringSettings, Settings
 from apexctl.run import STUDIES as STUDIES_FOLDER
 from apexctl.run import Run
 from apexctl.storage import write_json
@@ -66,12 +66,16 @@ def ablate(
     names = list(resolve_ood(ood, base.source.address, bool(base.recipe.leave_out)))
     all_seeds = list(range(base.recipe.seed, base.recipe.seed + seeds))
 
+    # The variants name their own scorers, so the runs need not fit a costly one for verdicts.
+    shared: Settings = {"subset_seed": base.recipe.sampling_seed, "scorer": None}
+    if base.recipe.frozen and "score_on" not in base.overrides:
+        reporter.note("A frozen backbone's features h learn nothing, so distances are measured on the embeddings z.")
+        shared["score_on"] = "z"
+
     jobs: dict[Recipe, list[Variant]] = defaultdict(list)
     for seed in all_seeds:
         for variant in variants:
-            recipe = base.recipe.with_settings(
-                {**variant.training, "seed": seed, "subset_seed": base.recipe.sampling_seed}
-            )
+            recipe = base.recipe.with_settings(shared | variant.training | {"seed": seed})
             check_scorers([variant.scorer], recipe)
             jobs[recipe].append(variant)
 
