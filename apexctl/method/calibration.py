@@ -10,9 +10,17 @@ from apexctl.errors import InputError, counted
 DEFAULT_RATE = 0.05
 
 
+def _rounded_up(calibration: Tensor) -> Tensor:
+    """A calibration image must tie with its own score under another batch's or runtime's rounding.
+
+    Raising the scores can only lower the false-alarm rate.
+    """
+    return calibration + 5e-5 * (calibration.abs() + calibration.abs().mean())
+
+
 def p_values(scores: Tensor, calibration: Tensor) -> Tensor:
     """p = (1 + number of calibration scores ≥ s) / (n + 1), in float64. A NaN score gets the lowest p."""
-    at_least = (calibration >= scores[:, None]).sum(dim=1)
+    at_least = (_rounded_up(calibration) >= scores[:, None]).sum(dim=1)
     return (1 + at_least).double() / (len(calibration) + 1)
 
 
@@ -38,7 +46,7 @@ def threshold(calibration: Tensor, rate: float) -> float:
     """The score above which p ≤ `rate`; infinite if the rate cannot be met."""
     reachable = torch.arange(1, len(calibration) + 1).double() / (len(calibration) + 1)
     rank = int((reachable <= rate).sum())
-    return float(calibration.sort(descending=True).values[rank - 1]) if rank else math.inf
+    return float(_rounded_up(calibration).sort(descending=True).values[rank - 1]) if rank else math.inf
 
 
 def assign_folds(labels: Tensor, content: Tensor, folds: int) -> Tensor:
