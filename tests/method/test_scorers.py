@@ -1,0 +1,147 @@
+import numpy as np
+import pytest
+import torch
+from pytorch_ood import detector as peer
+from scipy.stats import spearmanr
+from sklearn.covariance import LedoitWolf
+from sklearn.kernel_ridge import KernelRidge
+from torch import nn
+from torch.nn.functional import normalize, one_hot
+
+from apexctl.errors import InputError
+from apexctl.method.gaussians import class_means, fit_gaussians, mahalanobis
+from apexctl.method.quality import QualityAverage, rate_prototypes
+from apexctl.method.scorers import fusion
+from apexctl.method.scorers.base import Evidence, Features
+from apexctl.method.scorers.logits import odin_inputs, score_odin
+from apexctl.method.scorers.registry import SCORERS
+from apexctl.recipe import Recipe
+
+
+class Toy:
+    """Clusters on the sphere, with their means as prototypes and as a classifier's weights."""
+
+    def __init__(self, classes=4, dim=12, spread=0.15):
+        self.labels = torch.arange(400) % classes
+        self.x = normalize(torch.eye(dim)[self.labels] + spread * torch.randn(400, dim), dim=1)
+        self.means = normalize(class_means(self.x, self.labels), dim=1)
+        self.weight, self.bias = 5 * self.means, 0.1 * torch.randn(classes)
+        self.rated = rate_prototypes(self.x, self.labels, self.means, torch.arange(classes), QualityAverage(classes, 1))
+        self.probes = normalize(torch.randn(200, dim), dim=1)
+
+    def logits(self, x):
+        return x @ self.weight.T + self.bias
+
+    def score(self, name, x, **settings):
+        scorer, recipe = SCORERS[name], Recipe(quality="exact", **settings)
+
+        def features(x):
+            return Features(x, x, x, self.logits(x) if scorer.needs == "logits" else x)
+
+        evidence = Evidence(features(self.x), self.labels, recipe, self.rated, (self.weight, self.bias))
+        return scorer.score(scorer.fit(evidence), features(x))
+
+
+def rank_alike(ours, theirs):
+    return spearmanr(ours.detach(), theirs.detach()).statistic > 0.9999
+
+
+@pytest.mark.parametrize("name", SCORERS)
+def test_every_scorer_rates_a_class_mean_as_more_known_than_the_midpoint(name):
+    toy = Toy(classes=2, spread=0.05)
+    at_mean, midway = toy.score(name, torch.stack([toy.means[0], normalize(toy.means.sum(0), dim=0)]))
+    assert at_mean < midway
+
+
+@pytest.mark.parametrize("name", SCORERS)
+def test_a_score_does_not_depend_on_the_batch(name):
+    toy = Toy()
+    torch.testing.assert_close(toy.score(name, toy.probes[:1]), toy.score(name, toy.probes)[:1], rtol=1e-4, atol=0)
+
+
+@pytest.mark.parametrize(
+    ("name", "make"),
+    [
+        ("mahalanobis", lambda toy: peer.Mahalanobis(None).fit_features(toy.x, toy.labels)),
+        ("ssd", lambda toy: peer.Mahalanobis(None).fit_features(toy.x, 0 * toy.labels)),
+        ("rmd", lambda toy: peer.RMD(None).fit_features(toy.x, toy.labels)),
+        ("knn", lambda toy: peer.KNN(None, k=7).fit_features(toy.x, toy.labels)),
+        ("vim", lambda toy: peer.ViM(None, 6, toy.weight, toy.bias).fit_features(toy.x, toy.labels)),
+    ],
+)
+def test_feature_scorers_rank_as_pytorch_ood_does(name, make):
+    toy = Toy()
+    assert rank_alike(toy.score(name, toy.probes, shrinkage=False, knn_k=7), make(toy).predict_features(toy.probes))
+
+
+@pytest.mark.parametrize(("name", "theirs"), [("msp", peer.MaxSoftmax), ("energy", peer.EnergyBased)])
+def test_logit_scorers_rank_as_pytorch_ood_does(name, theirs):
+    toy = Toy()
+    assert rank_alike(toy.score(name, toy.probes), theirs(None).predict_logits(toy.logits(toy.probes)))
+
+
+def test_odin_nudges_and_ranks_as_pytorch_ood_does():
+    model = nn.Sequential(nn.Conv2d(3, 8, 3), nn.Tanh(), nn.Flatten(), nn.Linear(32, 5)).double()
+    x, std = torch.randn(100, 3, 4, 4, dtype=torch.float64), [0.2, 0.25, 0.3]
+    nudged = odin_inputs(model, x, torch.tensor(std).view(3, 1, 1))
+    torch.testing.assert_close(nudged, peer.odin_preprocessing(model, x, norm_std=std))
+    assert rank_alike(score_odin({}, Features(x, x, x, model(nudged))), peer.ODIN(model, norm_std=std).predict(x))
+
+
+def test_the_pooled_variance_weighs_classes_by_their_size():
+    x = torch.tensor([-1.0, 1, 7, 13, 7, 13, 7, 13])[:, None]
+    gaussians = fit_gaussians(x, torch.tensor([0, 0, 1, 1, 1, 1, 1, 1]), shrink=False)
+    assert float(gaussians.whitener**-2) == pytest.approx(7)
+    assert float(mahalanobis(torch.tensor([[3.0]]), gaussians)) == pytest.approx(9 / 7)
+
+
+@pytest.mark.parametrize("shrink", [True, False])
+@pytest.mark.parametrize(("images", "constant"), [(200, 20), (10, 0), (2, 0)])
+def test_degenerate_features_still_separate_a_distant_cluster(images, constant, shrink):
+    x, labels = torch.randn(images, 40), torch.arange(images) % 2
+    x[:, :constant] = 1
+    gaussians = fit_gaussians(x, labels, shrink=shrink)
+    near, far = mahalanobis(x, gaussians), mahalanobis(x + 10, gaussians)
+    assert far.isfinite().all()
+    assert near.max() < far.min()
+
+
+@pytest.mark.parametrize("covariance", ["pooled", "total"])
+def test_paos_matches_the_papers_formula(covariance):
+    toy = Toy()
+    x, means = toy.x.double().numpy(), class_means(toy.x, toy.labels).double().numpy()
+    precision = LedoitWolf().fit(x - means[toy.labels] if covariance == "pooled" else x).precision_
+    confidence = (toy.rated.cohesion + toy.rated.separation).numpy()
+    expected = [
+        min(
+            (h - mean) @ precision @ (h - mean) / (1 + 0.7 * conf) for mean, conf in zip(means, confidence, strict=True)
+        )
+        for h in toy.probes.double().numpy()
+    ]
+    np.testing.assert_allclose(toy.score("paos", toy.probes, alpha=0.7, covariance=covariance), expected, rtol=1e-4)
+
+
+def test_alpha_zero_is_plain_mahalanobis_and_a_harmful_alpha_is_refused():
+    toy = Toy()
+    assert torch.equal(toy.score("paos", toy.probes, alpha=0), toy.score("mahalanobis", toy.probes))
+    with pytest.raises(InputError, match="Choose an alpha above"):
+        toy.score("paos", toy.probes, alpha=-5)
+
+
+def test_fusion_matches_its_formula_with_scikit_learns_kernel_ridge():
+    toy = Toy()
+    # On the sphere, exp(s (cos − 1)) is a Gaussian kernel with γ = s / 2.
+    ridge = KernelRidge(alpha=0.3, kernel="rbf", gamma=1.5).fit(toy.x.double(), one_hot(toy.labels))
+    cohesion = (100 * toy.rated.cohesion + 5 * toy.rated.cohesion.mean()) / 105
+    support = toy.probes @ toy.means.T / cohesion + torch.from_numpy(ridge.predict(toy.probes.double()))
+    expected = -0.2 * (support / 0.2).exp().sum(1).log()
+    torch.testing.assert_close(toy.score("fusion", toy.probes).double(), expected, atol=1e-4, rtol=0)
+
+
+def test_fewer_landmarks_approximate_the_exact_ridge_and_keep_a_rare_class():
+    toy = Toy()
+    toy.labels[-1] = 4
+    (all_points, exact), (landmarks, rough) = (fusion.kernel_ridge(toy.x, toy.labels, most) for most in (400, 200))
+    assert (landmarks == toy.x[-1]).all(dim=1).any()
+    difference = fusion.kernel(toy.x, all_points) @ exact - fusion.kernel(toy.x, landmarks) @ rough
+    assert difference.abs().mean() < 0.01
