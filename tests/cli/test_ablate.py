@@ -1,0 +1,70 @@
+import csv
+import io
+import signal
+from pathlib import Path
+
+import pytest
+from support.running import answer, cli, refusal
+
+from apexctl.engine.trainer import Trainer
+
+
+@pytest.fixture
+def ablate(photos, frozen, strangers):
+    common = ["--dataset", photos, "--recipe", frozen, "--ood", f"{strangers},{photos / 'ant'}", "--epochs", 2]
+    return lambda study, seeds=2: ["ablate", study, "--seeds", seeds, *common]
+
+
+@pytest.fixture
+def steps(monkeypatch):
+    """Every optimiser step taken; the third of all is interrupted if `steps.interrupt` is set."""
+
+    class Steps(list):
+        interrupt = False
+
+    taken, take_step = Steps(), Trainer.take_step
+
+    def counted(trainer):
+        taken.append(trainer.step)
+        if taken.interrupt and len(taken) == 3:
+            signal.raise_signal(signal.SIGINT)
+        return take_step(trainer)
+
+    monkeypatch.setattr(Trainer, "take_step", counted)
+    return taken
+
+
+def test_studies_resume_share_runs_and_retrain_nothing_for_scoring(ablate, steps):
+    steps.interrupt = True
+    refusal(*ablate("alpha"), status=1)
+    alpha, terms = answer(*ablate("alpha")), answer(*ablate("quality-terms"))
+    assert steps == [0, 1, 0, 1]
+    figures = {row["variant"]: row["figures"]["auroc"]["values"] for row in alpha["rows"] + terms["rows"]}
+    assert (figures["alpha 0"], figures["alpha 0.5"]) == (figures["none"], figures["both"])
+
+
+def test_the_main_table_pairs_each_method_with_palm(ablate, steps):
+    study = answer(*ablate("methods"))
+    assert len(steps) == 5 * 2 * 2
+    baseline, *others = (row["figures"]["auroc"] for row in study["rows"])
+    assert (study["baseline"], baseline["difference"], len(others)) == ("PALM", None, 12)
+    for figure in others:
+        low, high = figure["difference_ci"]
+        assert figure["difference"] == pytest.approx(figure["mean"] - baseline["mean"]) == (low + high) / 2
+
+
+def test_the_k_studies_count_prototypes_in_every_format(ablate):
+    rows = answer(*ablate("fixed-k", 1))["rows"]
+    assert [row["figures"]["prototypes"]["mean"] for row in rows[1:]] == [3, 6, 12, 18, 24]
+
+    study = ablate("k-strategy", 1)
+    assert "Lowest separation" in cli(*study).stdout
+    assert "| shuffle-bic |" in cli(*study, "--format", "markdown").stdout
+    table = list(csv.DictReader(io.StringIO(cli(*study, "--format", "csv").stdout)))
+    assert {"collisions", "min_separation", "fpr95"} <= {row["figure"] for row in table}
+    cli(*study, "--output", "table.tex")
+    assert Path("table.tex").read_text().count(r"\\") == 6
+
+
+def test_an_unknown_study_lists_the_real_ones():
+    assert "k-strategy" in refusal("ablate", "k")

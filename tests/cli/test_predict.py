@@ -1,0 +1,72 @@
+import csv
+import io
+import json
+import shutil
+from pathlib import Path
+
+from support.images import STRANGE, picture, write_classes
+from support.running import answer, cli, refusal
+
+
+def test_fresh_known_images_pass_and_strangers_are_flagged(run, strangers, tmp_path):
+    rows = answer("predict", write_classes(tmp_path / "fresh", 20, start=100))["predictions"]
+    assert all(row["class"] == Path(row["path"]).parent.name for row in rows)
+    assert sum(row["verdict"] == "ood" for row in rows) <= 9
+    assert all((row["verdict"] == "ood") == (row["p_value"] <= 0.05) for row in rows)
+    assert "Flagged 17 of 17 images" in cli("predict", strangers).stderr
+
+
+def test_check_sets_the_exit_status(run, photos, strangers):
+    cli("predict", strangers, "--check", status=1)
+    cli("predict", photos / "ant/0.png", "--check")
+
+
+def test_bad_files_get_rows_and_every_score_stays_with_its_path(run, strangers):
+    folder = shutil.copytree(strangers, Path("incoming"))
+    clean = {row["path"]: row["score"] for row in answer("predict", folder)["predictions"]}
+    (folder / "10-cut.png").write_bytes((folder / "0.png").read_bytes()[:200])
+    (folder / "3-empty.jpg").touch()
+
+    result = cli("predict", folder, "--format", "jsonl")
+    rows = [json.loads(line) for line in result.stdout.splitlines()]
+    assert [Path(row["path"]).name for row in rows if row["verdict"] == "error"] == ["10-cut.png", "3-empty.jpg"]
+    assert {row["path"]: row["score"] for row in rows if row["verdict"] != "error"} == clean
+    assert "Could not read 2 files" in result.stderr
+
+
+def test_the_output_format_follows_the_file_name(run, strangers):
+    for name in ("v.csv", "v.jsonl"):
+        assert not cli("predict", strangers, "--output", name).stdout
+    table = list(csv.DictReader(io.StringIO(Path("v.csv").read_text(encoding="utf-8-sig"))))
+    lines = [json.loads(line) for line in Path("v.jsonl").read_text().splitlines()]
+    assert list(table[0])[:5] == ["path", "verdict", "class", "p_value", "score"]
+    assert [(row["path"], float(row["score"])) for row in table] == [(row["path"], row["score"]) for row in lines]
+
+
+def test_names_stay_text_in_the_terminal_and_in_a_spreadsheet(tmp_path, frozen):
+    write_classes(tmp_path / "set", 15, ["=1+1", "[bold]x"])
+    cli("train", "--dataset", "set", "--recipe", frozen)
+    picture(STRANGE).save("@sum\x1b[31m.png")
+    sources = ["set/=1+1/0.png", "set/[bold]x/0.png", "@sum\x1b[31m.png"]
+
+    shown = cli("predict", *sources).stdout
+    assert shown.count("[bold]x") >= 2
+    assert "@sum\\x1b[31m.png" in shown
+    rows = list(csv.DictReader(io.StringIO(cli("predict", *sources, "--format", "csv").stdout)))
+    assert (rows[0]["class"], rows[2]["path"][:5]) == ("'=1+1", "'@sum")
+
+
+def test_a_rate_out_of_reach_says_how_many_images_it_needs_and_calibrate_brings_it(run, strangers, tmp_path):
+    predict = ["predict", strangers, "--false-alarm-rate", 0.01]
+    assert "needs 99 calibration images" in refusal(*predict)
+    assert answer("calibrate", write_classes(tmp_path / "fresh", 33, start=100))["images"] == 99
+    assert min(row["p_value"] for row in answer(*predict)["predictions"]) == 0.01
+    assert "between 0 and 1" in refusal("predict", strangers, "--false-alarm-rate", 5)
+
+
+def test_calibration_never_uses_training_images(run, tmp_path):
+    trained_on = [row[0] for row in json.loads((run / "splits.json").read_text())["train"]]
+    fresh = write_classes(tmp_path / "fresh", 7, start=100)
+    copy = shutil.copy(trained_on[0], fresh / "ant/copy.png")
+    assert answer("calibrate", fresh)["images"] == 21
+    assert "no image that the run did not train on" in refusal("calibrate", copy)

@@ -1,0 +1,58 @@
+import json
+
+import numpy as np
+import onnxruntime
+import pytest
+import torch
+from PIL import Image
+from support.running import answer
+
+import apexctl
+from apexctl import Detector, InputError
+
+
+def test_paths_pictures_and_tensors_get_the_verdicts_of_predict(run, photos, strangers):
+    paths = [*sorted(photos.glob("bee/*"))[:5], *sorted(strangers.iterdir())[:3]]
+    expected, detector = answer("predict", *paths)["predictions"], Detector.load(run)
+    pictures = [Image.open(path) for path in paths]
+    batch = torch.from_numpy(np.stack(pictures)).permute(0, 3, 1, 2)
+    one_by_one = [verdict for path in paths for verdict in detector(path)]
+
+    for verdicts in (one_by_one, *map(detector, (paths, pictures, batch, batch / 255))):
+        assert [(v.verdict, v.class_) for v in verdicts] == [(row["verdict"], row["class"]) for row in expected]
+        assert [v.score for v in verdicts] == pytest.approx([row["score"] for row in expected], rel=1e-4)
+    assert {row["verdict"] for row in expected} == {"id", "ood"}
+
+
+def test_bad_input_is_an_error_row_or_a_refusal(run):
+    detector = Detector.load(run)
+    assert [verdict.verdict for verdict in detector("gone.jpg")] == ["error"]
+    with pytest.raises(InputError, match="Do not normalise"):
+        detector(torch.randn(3, 8, 8))
+    with pytest.raises(InputError, match=r"\[3, H, W\]"):
+        detector(torch.rand(8, 8, 3))
+
+
+def test_the_stages_are_silent_functions(photos, frozen, strangers, capfd):
+    selection = apexctl.select_k(photos, recipe=frozen, settings={"k": 2})
+    assert apexctl.train().prototypes == selection.prototypes == len(apexctl.quality().prototypes) == 6
+    assert apexctl.score(strangers).mean["fusion"].auroc == 100
+    assert apexctl.collisions(2).colliding_prototypes == 6
+    assert capfd.readouterr() == ("", "")
+    assert all(hasattr(apexctl, name) for name in apexctl.__all__)
+
+
+@pytest.mark.parametrize("kind", [["frozen"], ["scratch"], ["scratch", "--set", "objective=supcon"]], ids=" ".join)
+def test_onnx_runtime_gives_the_verdicts_of_predict(trained, photos, strangers, kind):
+    trained(*kind)
+    rows = answer("predict", photos, strangers)["predictions"]
+    session = onnxruntime.InferenceSession(answer("export")["output"])
+    metadata = session.get_modelmeta().custom_metadata_map
+    size, names = json.loads(metadata["preprocessing"])["size"], json.loads(metadata["classes"])
+    pixels = np.stack([Image.open(row["path"]).resize((size, size), Image.Resampling.BICUBIC) for row in rows])
+
+    for count in (1, len(rows)):
+        classes, scores, p_values = session.run(["class", "score", "p_value"], {"pixels": pixels[:count]})
+        assert [names[index] for index in classes] == [row["class"] for row in rows[:count]]
+        assert ["ood" if p <= 0.05 else "id" for p in p_values] == [row["verdict"] for row in rows[:count]]
+        assert scores == pytest.approx([row["score"] for row in rows[:count]], rel=1e-3)

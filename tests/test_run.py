@@ -1,0 +1,74 @@
+import json
+import shutil
+
+import pytest
+import torch
+from safetensors.torch import load_file, save_file
+from support.running import answer, cli, refusal
+from torch import nn
+
+from apexctl.errors import InputError
+from apexctl.storage import Tensors, write_tensors
+
+WEIGHTS = "backbone/model.safetensors"
+
+
+@pytest.mark.parametrize("kind", ["frozen", "scratch"])
+@pytest.mark.parametrize("damage", ["missing", "truncated", "renamed key", "another model"])
+def test_damaged_weights_are_refused_by_name(trained, strangers, kind, damage):
+    path = trained(kind) / WEIGHTS
+    tensors = {name: tensor.clone() for name, tensor in load_file(path).items()}
+    if damage == "missing":
+        path.unlink()
+    elif damage == "truncated":
+        path.write_bytes(path.read_bytes()[:-100])
+    elif damage == "renamed key":
+        save_file({"renamed": tensors.popitem()[1], **tensors}, path)
+    else:
+        save_file({name: 2 * tensor for name, tensor in tensors.items()}, path)
+    assert WEIGHTS in refusal("predict", strangers)
+
+
+def test_there_is_no_partial_load(tmp_path):
+    write_tensors(tmp_path / "weights", {"weight": torch.zeros(2, 2), "offset": torch.zeros(3)})
+    with pytest.raises(InputError, match=r'"bias" is missing; "offset" is not expected; "weight" has shape \[2, 2\]'):
+        Tensors(tmp_path / "weights").load_into(nn.Linear(2, 3))
+
+
+def test_any_layout_and_shared_memory_survive_saving(tmp_path):
+    matrix, kernel = torch.randn(3, 4), torch.randn(4, 3, 2, 2).to(memory_format=torch.channels_last)
+    tensors = {"kernel": kernel, "matrix": matrix, "same": matrix, "transposed": matrix.T, "row": matrix[1]}
+    write_tensors(tmp_path / "file", tensors)
+    torch.testing.assert_close(dict(Tensors(tmp_path / "file")), tensors, rtol=0, atol=0)
+
+
+def test_a_copy_works_without_the_images_the_model_or_the_cache(
+    tmp_path, photos, tiny_dino, frozen, strangers, request
+):
+    images, model = shutil.copytree(photos, tmp_path / "images"), shutil.copytree(tiny_dino, tmp_path / "model")
+    cli("train", "--dataset", images, "--recipe", frozen, "--set", f"backbone={model}", "--run", "first")
+    commands = (["predict", strangers], ["quality"], ["collisions"])
+    before = [answer(*command, "--run", "first") for command in commands]
+
+    shutil.copytree("first", "second")
+    for folder in (images, model, "first"):
+        shutil.rmtree(folder)
+    request.getfixturevalue("empty_cache")
+    assert [answer(*command, "--run", "second") for command in commands] == before
+
+
+def test_a_run_holds_only_json_and_safetensors(run):
+    kinds = {path.suffix for path in run.rglob("[!.]*") if path.is_file()}
+    assert kinds == {".json", ".jsonl", ".safetensors"}
+
+
+def test_a_newer_format_says_to_upgrade(run):
+    (run / "run.json").write_text(json.dumps({"format": 2}))
+    assert "Upgrade apexctl" in refusal("quality")
+
+
+def test_a_folder_of_other_files_is_not_overwritten(tmp_path, photos, scratch):
+    (tmp_path / "mine").mkdir()
+    (tmp_path / "mine/report.html").write_text("mine")
+    assert "report.html" in refusal("train", "--dataset", photos, "--recipe", scratch, "--run", "mine")
+    assert (tmp_path / "mine/report.html").read_text() == "mine"
