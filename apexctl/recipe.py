@@ -235,7 +235,7 @@ def flatten(table: Mapping[str, Any], prefix: str = "") -> Settings:
 
 def descriptions(model: type[BaseModel] = Recipe, prefix: str = "") -> dict[str, str]:
     """What each dotted key means."""
-    found = {}
+    found: dict[str, str] = {}
     for key, field in model.model_fields.items():
         if isinstance(field.default, BaseModel):
             found |= descriptions(type(field.default), f"{prefix}{key}.")

@@ -52,7 +52,7 @@ class VectorCache:
         by_shard = defaultdict(list)
         for digest in digests:
             by_shard[self._index[digest][0]].append(digest)
-        found = {}
+        found: dict[str, Tensor] = {}
         for shard, wanted in by_shard.items():
             with safe_open(shard, framework="pt") as file:
                 rows = file.get_tensor("vectors")[[self._index[digest][1] for digest in wanted]]

@@ -136,7 +136,7 @@ ALIASES = {"dtd": "textures"}
 
 _CIFAR_FAR = ("svhn", "places365", "lsun", "isun", "textures")
 _CIFAR_NEAR = ("imagenet-fix", "imagenet-resize", "lsun-fix")
-GROUPS = {
+GROUPS: dict[str, dict[str, tuple[str, ...]]] = {
     "cifar10": {"far": _CIFAR_FAR, "near": (*_CIFAR_NEAR, "cifar100")},
     "cifar100": {"far": _CIFAR_FAR, "near": (*_CIFAR_NEAR, "cifar10")},
     "imagenet100": {"far": ("sun", "places", "textures", "inaturalist")},

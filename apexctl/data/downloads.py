@@ -1,8 +1,9 @@
 """Fetching a benchmark: bounded retries, checksums, a second source, and nothing half-installed."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import pooch
 from filelock import FileLock
@@ -17,6 +18,12 @@ ATTEMPTS = 3
 STALL_SECONDS = 30.0
 PAUSE_SECONDS = 2.0
 _PARQUET_BRANCH = "refs/convert/parquet"
+
+
+class _File(NamedTuple):
+    url: str
+    checksum: str | None
+    name: str
 
 
 class _SourceError(Exception):
@@ -62,8 +69,8 @@ def _brief(error: Exception) -> str:
     return getattr(error, "strerror", None) or "the connection failed or stalled"
 
 
-def _mirror_files(repository: str, folder: str) -> Iterator[tuple[str, str | None, str]]:
-    """The URL, checksum and path of each Parquet file that the hub lists."""
+def _mirror_files(repository: str, folder: str) -> Iterator[_File]:
+    """The Parquet files that the hub lists."""
     try:
         tree = list(HfApi().list_repo_tree(repository, recursive=True, revision=_PARQUET_BRANCH, repo_type="dataset"))
     except Exception as error:  # the hub client raises its HTTP library's errors as they come
@@ -73,12 +80,12 @@ def _mirror_files(repository: str, folder: str) -> Iterator[tuple[str, str | Non
         raise _SourceError(f"Hugging Face data set {repository}: it has no Parquet files")
     for file in found:
         url = hf_hub_url(repository, file.path, repo_type="dataset", revision=_PARQUET_BRANCH)
-        yield url, f"sha256:{file.lfs.sha256}" if file.lfs else None, "-".join(file.path.split("/")[-2:])
+        yield _File(url, f"sha256:{file.lfs.sha256}" if file.lfs else None, "-".join(file.path.split("/")[-2:]))
 
 
 def download(benchmark: Benchmark, folder: Path, reporter: Reporter) -> None:
     """Fill `folder`, which must be missing or empty. Of two processes that want it, one downloads."""
-    sources = [iter([(str(benchmark.url), f"md5:{benchmark.md5}", str(benchmark.archive))])]
+    sources: list[Iterable[_File]] = [[_File(str(benchmark.url), f"md5:{benchmark.md5}", str(benchmark.archive))]]
     sources += [_mirror_files(*benchmark.mirror)] if benchmark.mirror else []
     folder.parent.mkdir(parents=True, exist_ok=True)
     failures = []

@@ -50,9 +50,8 @@ def select_k(
     with world.writing(request.folder):
         opened, splits = world.on_main(lambda: open_run(request, plan, reporter))
         k = choose_k(opened, splits, reporter)
-    images = splits.labels(splits.train).bincount().tolist()
-    by_name = (dict(zip(splits.classes, values, strict=True)) for values in (k, images))
-    return Selection(*by_name, strategy=opened.recipe.strategy, prototypes=sum(k))
+    images = dict(zip(splits.classes, splits.labels(splits.train).bincount().tolist(), strict=True))
+    return Selection(dict(zip(splits.classes, k, strict=True)), images, opened.recipe.strategy, sum(k))
 
 
 def choose_k(run: Run, splits: Splits, reporter: Reporter, backbone_features: Tensor | None = None) -> list[int]:

@@ -37,7 +37,7 @@ class World:
         self.rank: int = launched.process_index
         self.size: int = launched.num_processes
         # Flags and Python objects travel between hosts, so that agreeing on them never waits for a GPU.
-        self._hosts = distributed.new_group(backend="gloo", timeout=_PATIENCE) if self.size > 1 else None
+        self._hosts: Any = distributed.new_group(backend="gloo", timeout=_PATIENCE) if self.size > 1 else None
         if self.size > 1:
             atexit.register(_leave)
 

@@ -102,9 +102,11 @@ def embedding_map(
     axes.figure.set_size_inches(6.4, 5)  # type: ignore[union-attr]
     palette = mpl.colormaps["tab10" if len(classes) <= 10 else "tab20"]
     colours, few = palette(labels.numpy() % palette.N), len(classes) <= _MOST_LABELS
-    axes.scatter(*points[:images].T, c=colours[:images], s=9, alpha=0.6, linewidths=0, rasterized=True)
+    x, y = points.T
+    axes.scatter(x[:images], y[:images], c=colours[:images], s=9, alpha=0.6, linewidths=0, rasterized=True)
     axes.scatter(
-        *points[images:].T,
+        x[images:],
+        y[images:],
         c=colours[images:],
         s=45 if few else 12,
         marker="D",
