@@ -23,9 +23,8 @@ def features_of(readouts: Tensor, head: Head, recipe: Recipe) -> Features:
     h = readouts[:, 0]
     outputs = head(h)
     use_z = recipe.score_on == "z" and not isinstance(head, LinearClassifier)
-    return Features(
-        outputs if use_z else normalize(h, dim=1), normalize(readouts[:, -1], dim=1), head.inputs(h), outputs
-    )
+    unit = normalize(readouts, dim=2)
+    return Features(outputs if use_z else unit[:, 0], unit, head.inputs(h), outputs)
 
 
 @torch.no_grad()

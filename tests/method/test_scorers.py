@@ -36,7 +36,12 @@ class Toy:
         scorer, recipe = SCORERS[name], Recipe(quality="exact", **settings)
 
         def features(x):
-            return Features(x, x, x, self.logits(x) if scorer.needs == "logits" else x)
+            return Features(
+                x,
+                torch.stack([x, normalize(x + 1, dim=1)], dim=1),
+                x,
+                self.logits(x) if scorer.needs == "logits" else x,
+            )
 
         evidence = Evidence(features(self.x), self.labels, recipe, self.rated, (self.weight, self.bias))
         return scorer.score(scorer.fit(evidence), features(x))
@@ -131,9 +136,12 @@ def test_alpha_zero_is_plain_mahalanobis_and_a_harmful_alpha_is_refused():
 def test_fusion_matches_its_formula_with_scikit_learns_kernel_ridge():
     toy = Toy()
     # On the sphere, exp(s (cos − 1)) is a Gaussian kernel with γ = s / 2.
-    ridge = KernelRidge(alpha=0.3, kernel="rbf", gamma=1.5).fit(toy.x.double(), one_hot(toy.labels))
+    ridge, votes = KernelRidge(alpha=0.3, kernel="rbf", gamma=1.5), 0
+    for shift in (0, 1):
+        train, probes = (normalize(x + shift, dim=1).double() for x in (toy.x, toy.probes))
+        votes += torch.from_numpy(ridge.fit(train, one_hot(toy.labels)).predict(probes)) / 2
     cohesion = (100 * toy.rated.cohesion + 5 * toy.rated.cohesion.mean()) / 105
-    support = toy.probes @ toy.means.T / cohesion + torch.from_numpy(ridge.predict(toy.probes.double()))
+    support = toy.probes @ toy.means.T / cohesion + votes
     expected = -0.2 * (support / 0.2).exp().sum(1).log()
     torch.testing.assert_close(toy.score("fusion", toy.probes).double(), expected, atol=1e-4, rtol=0)
 

@@ -13,12 +13,12 @@ State = Mapping[str, Tensor]
 
 
 class Features(NamedTuple):
-    """What a model makes of some images; each tensor is [B, ·]."""
+    """What a model makes of some images; a row of each tensor is one image."""
 
     measured: Tensor
     """Unit features h or unit embeddings z, whichever the recipe's `score_on` names."""
-    patches: Tensor
-    """The unit mean of a transformer's patch tokens; for other backbones, unit h."""
+    readouts: Tensor
+    """The backbone's readouts [B, R, D] at unit length: h, and for a transformer the mean of its patch tokens."""
     inputs: Tensor
     """h as the head takes it."""
     outputs: Tensor

@@ -1,10 +1,11 @@
-"""Our own scorer for pretrained backbones: two different views of an image must agree on one class.
+"""Our own scorer for pretrained backbones: the prototypes and the backbone must agree on one class.
 
-    e_c = max_k (z · p_k^c) / Q_C(p_k^c)  +  r_c(patches)          S = −T · log Σ_c exp(e_c / T)
+    e_c = max_k (z · p_k^c) / Q_C(p_k^c)  +  mean r_c(readout)        S = −T · log Σ_c exp(e_c / T)
 
 The first term is the cosine to a prototype, relative to what that prototype's own images reach, so that a
-loose class is not penalised for its variety. The second is a kernel ridge regression from the mean patch token
-to the class indicators; it falls to 0 away from the training images. Both are about 1 for a typical member.
+loose class is not penalised for its variety. The second is a kernel ridge regression from each of the backbone's
+readouts to the class indicators; it falls to 0 away from the training images. Both are about 1 for a
+typical member.
 """
 
 import torch
@@ -20,7 +21,7 @@ PRIOR_IMAGES = 5  # a prototype with few samples sits too close to them; its coh
 
 
 def kernel(x: Tensor, landmarks: Tensor) -> Tensor:
-    return (SHARPNESS * (x @ landmarks.T - 1)).exp()
+    return (SHARPNESS * (x @ landmarks.mT - 1)).exp()
 
 
 def _landmarks(labels: Tensor, most: int) -> Tensor:
@@ -52,7 +53,8 @@ def fit_fusion(evidence: Evidence) -> State:
     total = rated.samples * rated.cohesion
     cohesion = (total + PRIOR_IMAGES * total.sum() / rated.samples.sum()) / (rated.samples + PRIOR_IMAGES)
     slots = prototype_slots(rated.classes.bincount().tolist())
-    landmarks, coefficients = kernel_ridge(evidence.features.patches, evidence.labels)
+    ridges = [kernel_ridge(readout, evidence.labels) for readout in evidence.features.readouts.unbind(1)]
+    landmarks, coefficients = map(torch.stack, zip(*ridges, strict=True))
     return {
         "prototypes": rated.vectors / cohesion.clamp(min=0.05)[:, None],
         "slots": torch.where(slots < 0, slots[:, :1], slots),
@@ -63,5 +65,6 @@ def fit_fusion(evidence: Evidence) -> State:
 
 def score_fusion(state: State, features: Features) -> Tensor:
     resemblance = (features.outputs @ state["prototypes"].T)[:, state["slots"]].amax(dim=2)
-    support = resemblance + kernel(features.patches, state["landmarks"]) @ state["coefficients"]
+    votes = kernel(features.readouts.transpose(0, 1), state["landmarks"]) @ state["coefficients"]
+    support = resemblance + votes.mean(dim=0)
     return -TEMPERATURE * (support / TEMPERATURE).logsumexp(dim=1)
