@@ -54,15 +54,11 @@ def detection(run: Run) -> Detection | None:
     def mistakes(index: int) -> list[Picture]:
         """The worst first: known images over the threshold, or OOD images under it."""
         order = scores[index].argsort(descending=index == 0)[:_SHOWN].tolist()
-        pictures = []
+        pictures, set_name = [], Path(*Path(sets[index]["name"]).parts[-2:])
         for row in (row for row in order if bool(scores[index][row] > limit) == (index == 0)):
             path, name, label, digest = sets[index]["images"][row]
             nearest = run.classes[stored[f"class.{index}"][row]]
-            captions = (
-                (f"taken for {nearest}", f"from {sets[index]['name']}")
-                if index
-                else (label or "", f"nearest: {nearest}")
-            )
+            captions = (f"taken for {nearest}", f"from {set_name}") if index else (label or "", f"nearest: {nearest}")
             pictures.append(Picture(Sample(Path(path), name, label, digest), *captions))
         return pictures
 

@@ -30,7 +30,7 @@ _STYLE = {
     "legend.frameon": False,
     "legend.fontsize": 9,
 }
-_MOST_LABELS = 20
+_FEW_CLASSES = 12  # on the map, more than these are named only where there is room
 
 
 def _chart(draw: Callable[Concatenate[Axes, Arguments], None]) -> Callable[Arguments, str]:
@@ -101,7 +101,7 @@ def embedding_map(
     """The first `images` points are images, and the rest prototypes."""
     axes.figure.set_size_inches(6.4, 5)  # type: ignore[union-attr]
     palette = mpl.colormaps["tab10" if len(classes) <= 10 else "tab20"]
-    colours, few = palette(labels.numpy() % palette.N), len(classes) <= _MOST_LABELS
+    colours, few = palette(labels.numpy() % palette.N), len(classes) <= _FEW_CLASSES
     x, y = points.T
     axes.scatter(x[:images], y[:images], c=colours[:images], s=9, alpha=0.6, linewidths=0, rasterized=True)
     axes.scatter(
@@ -113,10 +113,12 @@ def embedding_map(
         edgecolors=_INK,
         linewidths=0.6,
     )
-    for label in range(0, len(classes), -(-len(classes) // _MOST_LABELS)):
-        if (members := (labels == label).numpy()).any():
-            box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "alpha": 0.8, "linewidth": 0}
-            place = tuple(np.median(points[members], axis=0))
+    box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "alpha": 0.8, "linewidth": 0}
+    taken, room = np.empty((0, 2)), np.ptp(points, axis=0) * (0.2, 0.07)
+    for label in labels.unique().tolist():
+        place = np.median(points[(labels == label).numpy()], axis=0)
+        if few or (np.abs(taken - place) > room).any(axis=1).all():
+            taken = np.vstack([taken, place])
             axes.annotate(_label(classes[label]), place, (0, 9), textcoords="offset points", ha="center", bbox=box)
     axes.set_axis_off()
 
