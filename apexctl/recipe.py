@@ -316,6 +316,8 @@ def _read(name_or_file: str) -> Settings:
         raise InputError(f"{path} is not UTF-8 text, as TOML requires. Save it as UTF-8.") from error
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from error
+    if not settings:
+        raise InputError(f'{path} sets nothing. Start it from a shipped recipe, as in: base = "frozen"')
     if (base := settings.pop("base", None)) is None:
         return _implied(settings)
     if str(base) not in shipped:

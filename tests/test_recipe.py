@@ -29,6 +29,11 @@ def test_a_recipe_saved_on_windows_is_read(encoding):
     assert load_recipe("own.toml") == load_recipe("small", {"leave_out": ["café"]})
 
 
+def test_an_empty_recipe_is_not_taken_for_the_defaults():
+    Path("own.toml").touch()
+    assert "sets nothing" in refusal("recipes", "show", "own.toml")
+
+
 def test_assignments_are_toml_or_plain_text():
     settings = parse_assignments(["apex.tau=0.2", "flip=false", "backbone=a/b", "scorer=none", "classes=1,2", "k=3"])
     recipe = load_recipe("frozen", settings)

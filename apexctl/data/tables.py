@@ -40,12 +40,20 @@ def _read_text(path: Path) -> str:
     encoding = next((name for mark, name in _BOMS.items() if content.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in content[:200]:
         encoding = "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
+    if encoding == "utf-8":
+        text = "".join(map(_decode_line, content.splitlines(keepends=True)))
+    else:
+        text = content.decode(encoding, errors="replace")
+    return text.replace("\ufeff", "").rstrip("\x1a\0")
+
+
+def _decode_line(line: bytes) -> str:
+    """Line by line, because lists get appended to by different tools."""
     try:
-        text = content.decode(encoding)
+        return line.decode()
     except UnicodeDecodeError:
         # A wrong guess cannot pass unnoticed: paths that do not exist are reported by line.
-        text = content.decode("cp1252", errors="replace")
-    return text.replace("\ufeff", "").rstrip("\x1a\0")
+        return line.decode("cp1252", errors="replace")
 
 
 def _is_image_name(cell: str) -> bool:

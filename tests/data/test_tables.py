@@ -61,6 +61,11 @@ def test_an_openood_list_finds_its_images_and_reads_minus_one_as_unlabelled(read
     assert (entry.path.is_file(), entry.label) == (True, None)
 
 
+def test_a_line_in_another_encoding_does_not_spoil_the_rest(read):
+    mixed = CSV.encode() + "café/b.png,café\n".encode("cp1252")
+    assert read(mixed.decode("latin-1"), "latin-1") == [*ROWS, ROWS[1]]
+
+
 def test_a_bad_line_is_reported_by_number(read, listener):
     assert read(CSV + "\nnonsense,dog\n") == ROWS
     assert listener.warned("line 6", "nonsense")
