@@ -1,0 +1,43 @@
+"""Time and peak memory from a folder to features, with a cold cache, for ten times the images.
+
+The features are 384 of the pixels, so that no network hides the cost of the data path.
+"""
+
+import multiprocessing
+import os
+import resource
+import sys
+import time
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from apexctl.data.sources import find_source
+from apexctl.data.splits import make_splits
+from apexctl.engine.extraction import Extractor
+from apexctl.engine.world import current_world
+from apexctl.progress import SILENT
+from apexctl.recipe import Recipe
+from benchmarks.photos import write_crops
+
+SIZES = (1_500, 15_000)
+
+
+def measure(folder: Path) -> tuple[float, int]:
+    os.environ["APEXCTL_CACHE"] = f"{folder}-cache"
+    current_world()
+    start = time.perf_counter()
+    splits = make_splits(find_source(folder), Recipe(test_fraction=0), SILENT)
+    Extractor(lambda pixels: pixels.flatten(1)[:, :384].float(), 224, 8, "pixels").exactly(splits.train, "", SILENT)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return time.perf_counter() - start, peak
+
+
+if __name__ == "__main__":
+    with TemporaryDirectory() as scratch, multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        results = [pool.apply(measure, [write_crops(Path(scratch, str(size)), size)]) for size in SIZES]
+    for size, (seconds, peak) in zip(SIZES, results, strict=True):
+        print(f"{size:>7,} images {seconds:6.1f} s {peak / 1e6:7.0f} MB")
+    (few_seconds, few_peak), (many_seconds, many_peak) = results
+    growth = (many_peak - few_peak) / (SIZES[1] - SIZES[0])
+    print(f"Time {many_seconds / few_seconds:.1f}x; memory {growth / 1e3:.1f} kB for each added image")
+    print(f"An image's features are {384 * 4 / 1e3:.1f} kB, and its pixels {224 * 224 * 3 / 1e3:.0f} kB")
