@@ -65,11 +65,13 @@ class Extractor:
     ) -> tuple[list[Outcome], dict[str, Tensor]]:
         readable = [item for item in batch if not isinstance(item, ImageError)]
         new = {digest: pixels for digest, pixels in readable if pixels is not None}
-        fresh = {}
+        vectors = cache.get([digest for digest, pixels in readable if pixels is None])
         if new:
-            fresh = dict(zip(new, self.function(torch.from_numpy(np.stack(list(new.values())))), strict=True))
-        vectors = fresh | cache.get([digest for digest, pixels in readable if pixels is None])
-        return [item if isinstance(item, ImageError) else (item[0], vectors[item[0]]) for item in batch], fresh
+            vectors.update(zip(new, self.function(torch.from_numpy(np.stack(list(new.values())))), strict=True))
+        # A view of a row would take its whole batch along to every other process.
+        vectors = {digest: vector.clone() for digest, vector in vectors.items()}
+        outcomes = [item if isinstance(item, ImageError) else (item[0], vectors[item[0]]) for item in batch]
+        return outcomes, {digest: vectors[digest] for digest in new}
 
     def _outcomes(self, samples: Sequence[Sample], title: str, reporter: Reporter) -> list[Outcome]:
         batches = self.stream([sample.path for sample in samples], title, reporter)

@@ -97,10 +97,11 @@ class Journal:
 
     def save_due(self) -> bool:
         trainer, recipe = self.trainer, self.trainer.recipe
+        # Only the main process saves, so only its clock is ever reset.
         return (
             trainer.step % (trainer.schedule.steps_per_epoch * recipe.checkpoint_epochs) == 0
             or trainer.step == trainer.schedule.steps
-            or time.monotonic() - self._saved_at >= 60 * recipe.checkpoint_minutes
+            or (trainer.world.is_main and time.monotonic() - self._saved_at >= 60 * recipe.checkpoint_minutes)
         )
 
     def save(self) -> None:

@@ -62,7 +62,10 @@ def _optimizer(model: nn.Module, recipe: Recipe, device: torch.device) -> torch.
     fused, decay = device.type == "cuda", recipe.weight_decay
     if recipe.optimizer == "adamw":
         return torch.optim.AdamW(parameters, weight_decay=decay, fused=fused)
-    return torch.optim.SGD(parameters, momentum=0.9, nesterov=True, weight_decay=decay, fused=fused)
+    sgd = torch.optim.SGD(parameters, momentum=0.9, nesterov=True, weight_decay=decay, fused=fused)
+    for parameter in parameters:  # fused SGD leaves its momentum uninitialised if the first step is skipped
+        sgd.state[parameter]["momentum_buffer"] = torch.zeros_like(parameter)
+    return sgd
 
 
 class Trainer:

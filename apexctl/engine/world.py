@@ -6,6 +6,7 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from datetime import timedelta
+from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -91,7 +92,7 @@ class World:
     def replicate(self, model: nn.Module) -> nn.Module:
         """Put a model on the device, with gradients and, on GPUs, batch statistics shared by all processes."""
         if self.size > 1 and self.device.type == "cuda":
-            model = nn.SyncBatchNorm.convert_sync_batchnorm(model)
+            model = _with_shared_statistics(model)
         return accelerator().prepare_model(model)
 
     def adopt_buffers(self, model: nn.Module) -> None:
@@ -110,6 +111,13 @@ class World:
 @functools.cache
 def current_world() -> World:
     return World()
+
+
+def _with_shared_statistics(model: nn.Module) -> nn.Module:
+    if any(type(module).__module__.startswith("timm.") for module in model.modules()):
+        # timm's batch norms hold their activation, which torch's conversion would drop.
+        return import_module("timm.layers").convert_sync_batchnorm(model)
+    return nn.SyncBatchNorm.convert_sync_batchnorm(model)
 
 
 def _leave() -> None:

@@ -99,6 +99,8 @@ def build_encoder(recipe: Recipe, native_size: int) -> Encoder:
         backbone.requires_grad_(False)
     elif isinstance(recipe.train_blocks, int) and backbone.blocks():
         backbone.train_only_last(recipe.train_blocks)
+    if isinstance(backbone, HubBackbone) and not recipe.frozen:
+        backbone.freeze_unused()
     decode_size = min(native_size, recipe.image_size)
     return Encoder(backbone, decode_size, recipe.image_size, recipe.mean or backbone.mean, recipe.std or backbone.std)
 

@@ -131,7 +131,6 @@ class HubBackbone(Backbone):
         for key, parameter in self.model.named_parameters():
             if any(part in key for part in _NEVER_USED):
                 parameter.detach().zero_()  # these may be random, and would give every load its own cache key
-                parameter.requires_grad_(False)
         use_pointwise_linear(self.model)
         try:
             with torch.no_grad():
@@ -147,6 +146,14 @@ class HubBackbone(Backbone):
             return hidden.mean(dim=1, keepdim=True)
         first_patch = 1 + getattr(self.model.config, "num_register_tokens", 0)
         return torch.stack([hidden[:, 0], hidden[:, first_patch:].mean(dim=1)], dim=1)
+
+    def freeze_unused(self) -> None:
+        """Freeze what the readouts do not depend on, such as a pooling head: several processes would wait for it."""
+        parameters = [parameter for parameter in self.parameters() if parameter.requires_grad]
+        readouts = self(torch.zeros(1, 3, *[self.description["size"]] * 2))
+        gradients = torch.autograd.grad(readouts.sum(), parameters, allow_unused=True)
+        for parameter, gradient in zip(parameters, gradients, strict=True):
+            parameter.requires_grad_(gradient is not None)
 
     def blocks(self) -> list[nn.Module]:
         stacks = (list(m) for m in self.model.modules() if isinstance(m, nn.ModuleList | nn.Sequential))

@@ -2,14 +2,19 @@
 
 import json
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
+import timm
 import torch
 from safetensors.torch import load_file
 from support import interrupted_script, shared_work
 from support.running import answer, cli, stored_tensors, two_processes
 
-from apexctl.engine.journal import read_log
+from apexctl.engine.journal import Journal, read_log
+from apexctl.engine.trainer import Schedule
+from apexctl.engine.world import _with_shared_statistics
+from apexctl.recipe import Recipe
 
 
 def test_two_processes_agree_with_one_on_prototypes_gradients_and_rows(strangers):
@@ -18,6 +23,20 @@ def test_two_processes_agree_with_one_on_prototypes_gradients_and_rows(strangers
     torch.testing.assert_close(first, second, rtol=0, atol=0)
     torch.testing.assert_close(first, shared_work.work(strangers))
     assert [len(first[f"rows of {count}"]) for count in (1, 7, 16, 17)] == [1, 7, 16, 17]
+
+
+def test_sharing_batch_statistics_keeps_timms_activations():
+    model, x = timm.create_model("test_efficientnet").eval(), torch.randn(2, 3, 32, 32)
+    expected = model(x)
+    torch.testing.assert_close(_with_shared_statistics(model).eval()(x), expected, atol=0, rtol=1e-4)
+    assert any(isinstance(module, torch.nn.SyncBatchNorm) for module in model.modules())
+
+
+def test_only_the_main_processs_clock_asks_for_a_checkpoint():
+    recipe = Recipe(checkpoint_minutes=1e-12)
+    for is_main in (True, False):
+        trainer = Mock(step=1, recipe=recipe, schedule=Schedule.of(recipe, 5000), world=Mock(is_main=is_main))
+        assert Journal(trainer).save_due() == is_main
 
 
 @pytest.fixture

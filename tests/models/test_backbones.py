@@ -53,7 +53,7 @@ def test_position_embeddings_shrink_without_aliasing(tiny_dino):
     ],
     ids=lambda config: config.model_type,
 )
-def test_other_hub_models_load_and_reload(config, tmp_path):
+def test_other_hub_models_load_reload_and_train(config, tmp_path):
     transformers.AutoModel.from_config(config).save_pretrained("model")
     encoder = build_encoder(Recipe(backbone="model", image_size=48, train_blocks=0), 48).eval()
     pixels = torch.randint(256, (2, 48, 48, 3), dtype=torch.uint8)
@@ -62,6 +62,10 @@ def test_other_hub_models_load_and_reload(config, tmp_path):
     assert encoder.encode(pixels).shape[::2] == (2, 16)
     assert torch.equal(again.encode(pixels), encoder.encode(pixels))
     assert again.fingerprint() == encoder.fingerprint()
+
+    trainable = build_encoder(Recipe(backbone="model", image_size=48), 48)
+    trainable(torch.rand(2, 3, 48, 48)).sum().backward()
+    assert all((parameter.grad is not None) == parameter.requires_grad for parameter in trainable.parameters())
 
 
 def test_an_unusable_model_or_size_is_refused(tiny_dino):

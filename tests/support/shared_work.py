@@ -24,7 +24,9 @@ def work(images):
     for count in (1, 7, 16, 17):
         extractor = Extractor(lambda pixels: pixels.flatten(1).float(), 4, 4, key=f"test-{world.size}-{count}")
         batches = extractor.stream(sorted(images.iterdir())[:count], "", SILENT)
-        result[f"rows of {count}"] = torch.stack([vector for batch in batches for _, vector in batch])
+        rows = [vector for batch in batches for _, vector in batch]
+        assert all(row.untyped_storage().nbytes() == row.nbytes for row in rows)
+        result[f"rows of {count}"] = torch.stack(rows)
     return result
 
 
