@@ -1,5 +1,6 @@
 """The demo: the real pipeline, on the digits and the two photos that come with scikit-learn."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -46,10 +47,10 @@ def _write_images() -> None:
 def demo(folder: Path, force: bool, reporter: Reporter) -> Evaluation:
     """Learn the digits 0 to 5 from scratch; 6 to 9 are near-OOD and patches of photos are far-OOD."""
     current_world().on_main(_write_images)
-    settings = {"leave_out": _UNSEEN}
+    learn = partial(train, DIGITS, run=folder, recipe="digits", force=force, reporter=reporter)
     try:
-        train(DIGITS, run=folder, recipe="digits", settings=settings, force=force, reporter=reporter)
+        learn(settings={"leave_out": _UNSEEN})
     except ModelUnavailableError:
         reporter.warn("DINOv2 cannot be downloaded, so K is chosen on pixels.")
-        train(run=folder, settings={"encoder": "pixels"}, reporter=reporter)
+        learn(settings={"leave_out": _UNSEEN, "encoder": "pixels"})
     return score([LEFT_OUT, PATCHES], run=folder, reporter=reporter)

@@ -9,9 +9,10 @@ from apexctl.data.sources import Source, find_source
 from apexctl.data.splits import Splits, make_splits
 from apexctl.errors import InputError, counted, some
 from apexctl.method.scorers.registry import check_scorers, default_scorer
+from apexctl.models.encoder import build_encoder, pretrained_encoder
 from apexctl.progress import Reporter
-from apexctl.recipe import PAPER_RECIPES, Recipe, Settings, load_recipe
-from apexctl.run import Record, Run, check_free_for_run
+from apexctl.recipe import PAPER_RECIPES, Recipe, ScoringSettings, Settings, load_recipe
+from apexctl.run import CHECKPOINT, Record, Run, check_free_for_run
 
 _LIBRARIES = ("torch", "torchvision", "transformers", "accelerate", "scikit-learn", "numpy", "pillow")
 
@@ -71,12 +72,11 @@ def open_run(request: Request, plan: Plan, reporter: Reporter) -> tuple[Run, Spl
     old = Run.find(request.folder)
     protected = old if old and old.has_weights and not request.force else None
     if protected:
-        before, after = protected.recipe.essentials(), plan.recipe.essentials()
-        _refuse_changes(protected, [f"{k} was {before[k]}, now {after[k]}" for k in after if before[k] != after[k]])
+        _refuse_changes(protected, _changed_settings(protected, plan.recipe))
 
     reporter.note(f"Recipe: {plan.recipe_name}. Run folder: {request.folder}")
     splits = make_splits(plan.source, plan.recipe, reporter)
-    reporter.note(_summary(plan.source, splits))
+    reporter.note(describe_splits(plan.source, splits))
     fresh = Record(
         dataset=plan.source.address,
         recipe_name=plan.recipe_name,
@@ -87,26 +87,53 @@ def open_run(request: Request, plan: Plan, reporter: Reporter) -> tuple[Run, Spl
         fingerprint=splits.fingerprint(),
         libraries={"apexctl": __version__} | {name: version(name) for name in _LIBRARIES},
     )
+    if old and request.force and _is_interrupted(old, fresh):
+        protected = old
     if protected:
         if fresh.fingerprint != protected.record.fingerprint:
             was, now = (f"{r.images['train']:,} from {r.dataset}" for r in (protected.record, fresh))
             _refuse_changes(protected, [f"the data set's images or labels differ (it trained on {was}, now {now})"])
-        kept = {key: getattr(fresh, key) for key in ("dataset", "recipe", "images")}
+        kept = {key: getattr(fresh, key) for key in ("dataset", "recipe", "overrides", "images")}
         run = Run(request.folder, protected.record.model_copy(update=kept))
     else:
         run = Run(request.folder, fresh)
         if old and old.done("select-k"):
-            if (old.record.fingerprint, old.recipe.k_essentials()) == (
-                fresh.fingerprint,
-                plan.recipe.k_essentials(),
-            ):
+            if old.record.fingerprint == fresh.fingerprint and old.recipe.k_essentials() == plan.recipe.k_essentials():
                 fresh.stages = ["select-k"]
             else:
                 reporter.note("The data or the settings differ from those that chose K, so it is chosen again.")
+        if old and old.has_weights:
+            _check_models(run, splits)
+            reporter.note(f"Discarding the trained weights in {run.folder}")
         run.discard_training()
     run.write_splits(splits)
     run.save()
     return run, splits
+
+
+def _changed_settings(run: Run, recipe: Recipe) -> list[str]:
+    """Scoring settings are free to change until the scorer has been fitted."""
+    before, after = run.recipe.essentials(), recipe.essentials()
+    keys = [key for key in after if run.done("train") or key not in ScoringSettings.model_fields]
+    return [f"{key} was {before[key]}, now {after[key]}" for key in keys if before[key] != after[key]]
+
+
+def _is_interrupted(run: Run, wanted: Record) -> bool:
+    """Whether `run` is the wanted one, part-way. A requeued job repeats its --force, and must not start over."""
+    if run.done("train") or run.record.fingerprint != wanted.fingerprint or _changed_settings(run, wanted.recipe):
+        return False
+    try:
+        return bool(run.tensors(CHECKPOINT))
+    except InputError:
+        return False
+
+
+def _check_models(run: Run, splits: Splits) -> None:
+    """Load what the run will need, so that a mistyped name is refused while the old weights still stand."""
+    recipe = run.recipe
+    build_encoder(recipe, splits.native_size)
+    if recipe.k_encoder and recipe.objective == "apex" and recipe.strategy != "fixed" and not run.done("select-k"):
+        pretrained_encoder(*recipe.k_encoder, splits.native_size)
 
 
 def _refuse_changes(run: Run, changes: list[str]) -> None:
@@ -117,7 +144,7 @@ def _refuse_changes(run: Run, changes: list[str]) -> None:
         )
 
 
-def _summary(source: Source, splits: Splits) -> str:
+def describe_splits(source: Source, splits: Splits) -> str:
     sizes = splits.labels(splits.train).bincount().tolist()
     each = f"{min(sizes):,}" if min(sizes) == max(sizes) else f"{min(sizes):,} to {max(sizes):,}"
     others = {"for calibration": splits.calibration, "for testing": splits.test, "left out": splits.left_out}

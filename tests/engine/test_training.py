@@ -145,6 +145,27 @@ def test_a_changed_rerun_is_refused_until_forced(trained, tmp_path, arguments, n
     assert contents(tmp_path / RUN) != before
 
 
+def test_a_forced_command_resumes_its_own_checkpoint_unless_that_is_damaged(train, monkeypatch):
+    at_step(monkeypatch, 3, lambda _: signal.raise_signal(signal.SIGTERM))
+    refusal(*train, "--force", status=1)
+    (RUN / "checkpoint.safetensors").write_text("damaged")
+    assert "Stopped at step 4" in refusal(*train, "--force", status=1)
+    assert "Resuming at step 4" in cli(*train, "--force").stderr
+
+
+@pytest.mark.parametrize("key", ["backbone", "encoder"])
+def test_a_forced_run_that_cannot_start_keeps_the_old_one(trained, key):
+    run = trained("scratch")
+    before = contents(run)
+    assert "nobody/nothing" in refusal("train", "--force", "--set", f"{key}=nobody/nothing")
+    assert contents(run) == before
+
+
+def test_a_refused_alpha_is_corrected_without_training_again(train):
+    assert "Choose an alpha" in refusal(*train, "--set", "alpha=-5")
+    assert "Resuming at step 12 of 12" in cli("train", "--set", "alpha=0.3").stderr
+
+
 def test_a_second_writer_is_refused(train):
     with writing(RUN):
         assert "Another command is writing" in refusal(*train)
