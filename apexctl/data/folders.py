@@ -48,8 +48,8 @@ def _not_an_image(item: os.DirEntry[str]) -> str | None:
     return None if regular and not backup and looks_like_image(Path(item)) else "not an image"
 
 
-def _is_run(folder: Path) -> bool:
-    """`train --dataset .` puts the run folder among the classes."""
+def is_run(folder: Path) -> bool:
+    """A run folder may lie among the classes, or be named after its data set."""
     return os.path.lexists(folder / ".apexctl.lock") or os.path.lexists(folder / "k.safetensors")
 
 
@@ -60,7 +60,7 @@ def _walk(root: Path, skipped: list[tuple[Path, str]]) -> _Folder:
     while queue:
         folder, parent = queue.popleft()
         real = folder.path.resolve()
-        if real in seen or (folder is not tree and _is_run(real)):
+        if real in seen or (folder is not tree and is_run(real)):
             continue
         seen.update((real, *real.parents))
         parent.children.append(folder)

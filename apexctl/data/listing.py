@@ -14,7 +14,7 @@ from apexctl.progress import Reporter
 Split = Literal["train", "validation", "test"]
 _SPLITS: dict[Split, str] = {
     "train": "train(ing)?",
-    "validation": "val|valid|validation|calibration",
+    "validation": "val|valid|validation|eval|evaluation|calibration",
     "test": "test(ing)?",
 }
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from apexctl.data.catalogue import ALIASES, BENCHMARKS, Benchmark
 from apexctl.data.containers import read_path
+from apexctl.data.folders import is_run
 from apexctl.data.listing import Entry, Listing, report_skipped
 from apexctl.data.named import local_copy, read_benchmark
 from apexctl.errors import InputError, counted, some
@@ -63,12 +64,17 @@ def _what_instead(listing: Listing) -> str:
     return f", only {some((name for name, _ in listing.skipped), 3)}" if listing.skipped else ""
 
 
+def _same(first: Path, second: Path) -> bool:
+    return first.exists() and first.samefile(second)
+
+
 def find_source(given: str | Path) -> Source:
     """A path that exists is taken as it is; anything else must be a name under the data root, or a benchmark."""
     text = str(given)
     path, under_root = Path(text).expanduser(), data_root() / text
     is_name = text not in ("", "..") and text == path.name
-    if text and path.exists() and not (is_name and under_root.exists() and under_root.samefile(path)):
+    names_another = is_name and (under_root.exists() or text in BENCHMARKS) and is_run(path)
+    if text and path.exists() and not names_another and not (is_name and _same(under_root, path)):
         return Source(str(path.resolve()), text)
     if is_name:
         name = text if under_root.exists() else ALIASES.get(text.lower(), text.lower())

@@ -4,6 +4,7 @@ import difflib
 import hashlib
 import math
 import statistics
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
@@ -19,6 +20,7 @@ from apexctl.recipe import Recipe
 
 # With a frozen backbone, a calibration split smaller than this gives way to cross-fitting.
 MIN_CALIBRATION = 200
+MIN_VALIDATION = 19  # fewer images could flag nothing at the default false-alarm rate
 
 
 @dataclass(frozen=True)
@@ -103,6 +105,7 @@ def make_splits(source: Source, recipe: Recipe, reporter: Reporter) -> Splits:
     classes, left_out = _choose_classes(present, recipe, source.shown_as)
     _require_two(classes, source.shown_as, narrowed=classes != present)
     _report_unusable(entries, set(present), reporter)
+    _check_depth(training, reporter)
 
     kept, unseen = set(classes), set(left_out)
     used = [entry for entry in entries if entry.label in kept]
@@ -118,6 +121,9 @@ def make_splits(source: Source, recipe: Recipe, reporter: Reporter) -> Splits:
     kept = set(readable)
     validation, test = ([s for s in given[split] if s.label in kept] for split in ("validation", "test"))
     calibration, test = (validation, test) if test else ([], validation)
+    if recipe.calibration_fraction and 0 < len(calibration) < MIN_VALIDATION:
+        reporter.warn(f"The validation split is too small to calibrate on ({len(calibration)}), so it is not used.")
+        calibration = []
 
     test_share, calibration_share = (
         0 if test else recipe.test_fraction,
@@ -135,6 +141,19 @@ def _report_unusable(entries: Sequence[Entry], present: set[str], reporter: Repo
     report_skipped(((entry.where, "no class") for entry in entries if entry.label is None), reporter)
     extra = _sorted_classes(entry.label for entry in entries if entry.label not in present)
     report_skipped(((name, "a class with no training images") for name in extra), reporter)
+
+
+def _check_depth(training: Sequence[Entry], reporter: Reporter) -> None:
+    """Splits under unfamiliar names look like classes that all hold the same folders."""
+    inner = defaultdict(set)
+    for entry in training:
+        if entry.label == entry.path.parent.parent.name:
+            inner[entry.label].add(entry.path.parent.name)
+    if len(inner) > 1 and len(shared := set.intersection(*inner.values())) > 1:
+        reporter.warn(
+            f"Taking {some(sorted(inner))} as the classes, though each holds the folders {some(sorted(shared))}. "
+            "If they are splits, name them train, val and test."
+        )
 
 
 def _check_copies(

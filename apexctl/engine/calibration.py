@@ -34,20 +34,33 @@ def calibrate(source: str | Path, *, run: str | Path | None = None, reporter: Re
         encoder, head = opened.read_model()
         samples = world.on_main(lambda: _fresh_images(source, opened, reporter))
         _, readouts = Extractor.of(encoder).readable(samples, str(source), reporter)
+        _refuse_too_few(source, len(readouts), opened)
         store_calibration(opened, Judge.load(opened, head)(readouts)[1], "held-out", reporter)
     return Calibration(len(readouts), 1 / (len(readouts) + 1))
 
 
+def _refuse_too_few(source: str | Path, images: int, run: Run) -> None:
+    """A handful of images must not replace a calibration that works."""
+    needed = images_needed(DEFAULT_RATE)
+    if images < needed and run.done("calibrate") and images < len(run.tensors(CALIBRATION)["scores"]):
+        raise InputError(
+            f"{source} has {counted(images, 'usable image')}, so the present calibration is kept. "
+            f"Give at least {needed} fresh known images."
+        )
+
+
 def _fresh_images(source: str | Path, run: Run, reporter: Reporter) -> list[Sample]:
-    """One copy of each image that is not a training image. The test images are a last resort."""
+    """One copy of each image that is neither a training image nor left out. The test images are a last resort."""
     entries = of_known_classes(find_source(source).read(reporter), run.classes, reporter)
     splits = run.read_splits()
-    trained, tested = ({sample.digest for sample in part} for part in (splits.train, splits.test))
+    tested = {sample.digest for sample in splits.test}
+    barred = {sample.digest: "of a class left out" for sample in splits.left_out}
+    barred |= {sample.digest: "a training image" for sample in splits.train}
     samples = {sample.digest: sample for sample in identify(entries, reporter, decode=False) if sample}
-    report_skipped(((s.name, "a training image") for s in samples.values() if s.digest in trained), reporter)
-    unseen = [sample for sample in samples.values() if sample.digest not in trained]
+    report_skipped(((s.name, barred[s.digest]) for s in samples.values() if s.digest in barred), reporter)
+    unseen = [sample for sample in samples.values() if sample.digest not in barred]
     if not unseen:
-        raise InputError(f"{source} has no image that the run did not train on. Calibration needs fresh known images.")
+        raise InputError(f"{source} has no known image that the run did not train on. Calibration needs fresh ones.")
     fresh = [sample for sample in unseen if sample.digest not in tested]
     if fresh:
         report_skipped(((s.name, "a test image") for s in unseen if s.digest in tested), reporter)

@@ -50,6 +50,12 @@ def test_select_k_finds_the_modes_and_follows_its_flags(tmp_path, frozen):
     assert answer("train")["prototypes"] == 6
 
 
+def test_a_run_may_be_named_after_its_data_set(data_root, frozen):
+    write_classes(data_root / "mine", 10)
+    cli("select-k", "--dataset", "mine", "--recipe", frozen, "--run", "mine")
+    assert answer("train", "--run", "mine")["classes"] == 3
+
+
 def test_quality_sorts_and_collisions_name_the_classes(run):
     every = answer("quality")["prototypes"]
     assert sum(row["samples"] for row in every) == json.loads((run / "run.json").read_text())["images"]["train"]

@@ -69,4 +69,12 @@ def test_calibration_never_uses_training_images(run, tmp_path):
     fresh = write_classes(tmp_path / "fresh", 7, start=100)
     copy = shutil.copy(trained_on[0], fresh / "ant/copy.png")
     assert answer("calibrate", fresh)["images"] == 21
-    assert "no image that the run did not train on" in refusal("calibrate", copy)
+    assert "no known image that the run did not train on" in refusal("calibrate", copy)
+
+
+def test_a_good_calibration_is_not_replaced_by_a_useless_one(trained, photos, tmp_path):
+    stored = trained("frozen", "--leave-out", "cat") / "calibration.safetensors"
+    before = stored.read_bytes()
+    assert "at least 19" in refusal("calibrate", write_classes(tmp_path / "few", 2, start=100))
+    assert "no known image" in refusal("calibrate", photos / "cat")
+    assert stored.read_bytes() == before

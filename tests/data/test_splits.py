@@ -56,6 +56,21 @@ def test_labels_keep_their_training_meaning(tmp_path, split, listener):
     assert listener.warned("aardvark")
 
 
+@pytest.mark.parametrize(("each", "calibrating"), [(7, 21), (2, 6 * 3)])
+def test_a_validation_split_calibrates_if_it_is_large_enough(tmp_path, split, listener, each, calibrating):
+    for name, count, start in (("train", 30, 0), ("val", each, 100), ("test", 1, 200)):
+        write_classes(tmp_path / "set" / name, count, start=start)
+    assert len(split(tmp_path / "set").calibration) == calibrating
+    assert listener.warned("too small") == (each == 2)
+
+
+def test_splits_under_unfamiliar_names_get_a_warning(tmp_path, split, listener):
+    for name, start in (("seg_train", 0), ("seg_test", 100)):
+        write_classes(tmp_path / "set" / name, 2, start=start)
+    split(tmp_path / "set")
+    assert listener.warned("name them train, val and test")
+
+
 def test_images_in_both_training_and_test_are_counted(tmp_path, split, listener):
     write_classes(tmp_path / "set/train", 5)
     write_classes(tmp_path / "set/test", 2, start=4)
