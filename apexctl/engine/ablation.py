@@ -8,9 +8,10 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from statistics import fmean
 
+from apexctl.data.splits import make_splits
 from apexctl.engine.image_sets import choose_images, resolve_ood
 from apexctl.engine.scoring import KNOWN, Scoring
-from apexctl.engine.setup import Plan, Request, make_plan
+from apexctl.engine.setup import Plan, Request, describe_splits, make_plan
 from apexctl.engine.studies import STUDIES, Variant
 from apexctl.engine.training import complete
 from apexctl.engine.world import current_world
@@ -64,6 +65,7 @@ def ablate(
     world, variants = current_world(), STUDIES[study]
     base = world.on_main(lambda: make_plan(request))
     names = list(resolve_ood(ood, base.source.address, bool(base.recipe.leave_out)))
+    data = world.on_main(lambda: _data_fingerprint(base, reporter))
     all_seeds = list(range(base.recipe.seed, base.recipe.seed + seeds))
 
     # The variants name their own scorers, so the runs need not fit a costly one for verdicts.
@@ -83,7 +85,7 @@ def ablate(
     with reporter.task(f"Study {study}", len(jobs)) as advance:
         for recipe, sharing in jobs.items():
             advance(0, f"{sharing[0].name}, seed {recipe.seed}")
-            run = _trained(request.folder, replace(base, recipe=recipe), reporter)
+            run = _trained(request.folder, replace(base, recipe=recipe), data, reporter)
             sets = world.on_main(lambda: choose_images(run, ood, None, limit, id_limit, reporter))  # noqa: B023
             scoring = Scoring(run, sets, reporter)
             for variant in sharing:
@@ -105,18 +107,24 @@ def ablate(
     return result
 
 
-def _identity(dataset: str, recipe: Recipe) -> str:
+def _data_fingerprint(plan: Plan, reporter: Reporter) -> str:
+    splits = make_splits(plan.source, plan.recipe, reporter)
+    reporter.note(describe_splits(plan.source, splits))
+    return splits.fingerprint()
+
+
+def _identity(data: str, recipe: Recipe) -> str:
     """Equal for two runs that train the same model, however they are to be scored."""
     ignored = {*ScoringSettings.model_fields, *(() if recipe.objective == "apex" else KSettings.model_fields)}
     ignored |= set() if recipe.strategy == "fixed" else {"k"}
     settings = {key: value for key, value in recipe.essentials().items() if key not in ignored}
-    return hashlib.sha256(json.dumps([dataset, settings], sort_keys=True).encode()).hexdigest()[:12]
+    return hashlib.sha256(json.dumps([data, settings], sort_keys=True).encode()).hexdigest()[:12]
 
 
-def _trained(folder: Path, plan: Plan, reporter: Reporter) -> Run:
+def _trained(folder: Path, plan: Plan, data: str, reporter: Reporter) -> Run:
     """The base run if it is the one wanted; else a run under the study folder, finished or resumed if need be."""
-    identity, base = _identity(plan.source.address, plan.recipe), Run.find(folder)
-    if not (base and base.done("train") and _identity(base.record.dataset, base.recipe) == identity):
+    identity, base = _identity(data, plan.recipe), Run.find(folder)
+    if not (base and base.done("train") and _identity(base.record.fingerprint, base.recipe) == identity):
         folder = folder / STUDIES_FOLDER / "runs" / f"{plan.recipe.objective}-seed{plan.recipe.seed}-{identity}"
     if existing := current_world().on_main(lambda: Run.find(folder)):
         plan = replace(plan, recipe=existing.recipe)

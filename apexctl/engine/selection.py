@@ -50,6 +50,8 @@ def select_k(
     with world.writing(request.folder):
         opened, splits = world.on_main(lambda: open_run(request, plan, reporter))
         k = choose_k(opened, splits, reporter)
+    if opened.recipe.objective != "apex":
+        reporter.warn(f"Only the apex objective uses these K; {opened.recipe.objective} does not.")
     images = dict(zip(splits.classes, splits.labels(splits.train).bincount().tolist(), strict=True))
     return Selection(dict(zip(splits.classes, k, strict=True)), images, opened.recipe.strategy, sum(k))
 

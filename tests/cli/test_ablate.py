@@ -1,9 +1,11 @@
 import csv
 import io
+import shutil
 import signal
 from pathlib import Path
 
 import pytest
+from support.images import write_images
 from support.running import answer, cli, refusal
 
 from apexctl.engine.trainer import Trainer
@@ -41,6 +43,17 @@ def test_studies_resume_share_runs_and_retrain_nothing_for_scoring(ablate, steps
     assert steps == [0, 1, 0, 1]
     figures = {row["variant"]: row["figures"]["auroc"]["values"] for row in alpha["rows"] + terms["rows"]}
     assert (figures["alpha 0"], figures["alpha 0.5"]) == (figures["none"], figures["both"])
+
+
+def test_a_study_reuses_the_trained_run_until_the_images_change(photos, frozen, strangers, steps):
+    root = shutil.copytree(photos, Path("set"))
+    cli("train", "--dataset", root, "--recipe", frozen, "--epochs", 2, "--set", "calibration_fraction=0")
+    study = ["ablate", "alpha", "--seeds", 1, "--ood", strangers]
+    cli(*study)
+    assert steps == [0, 1]
+    write_images(root / "ant", 0, 9, start=100)
+    cli(*study)
+    assert steps == [0, 1, 0, 1]
 
 
 def test_the_main_table_pairs_each_method_with_palm(ablate, steps):
