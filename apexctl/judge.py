@@ -75,8 +75,7 @@ class Judge:
     def save(self, run: Run) -> None:
         tensors = {f"scorer.{name}": tensor for name, tensor in self.state.items()}
         write_tensors(
-            run.folder / STATISTICS,
-            tensors | {"anchors": self.anchors, "anchor_classes": self.anchor_classes},
+            run.folder / STATISTICS, tensors | {"anchors": self.anchors, "anchor_classes": self.anchor_classes}
         )
 
     def judge_batch(self, readouts: Tensor) -> tuple[Tensor, Tensor]:

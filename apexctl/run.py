@@ -48,19 +48,7 @@ METRICS = "metrics.json"
 REPORT = "report.html"
 ONNX = "detector.onnx"
 STUDIES = "studies"
-_PRODUCTS = (
-    CHECKPOINT,
-    LOG,
-    TRACKERS,
-    BACKBONE,
-    HEAD,
-    PROTOTYPES,
-    FEATURES,
-    STATISTICS,
-    CALIBRATION,
-    SCORES,
-    METRICS,
-)
+_PRODUCTS = (CHECKPOINT, LOG, TRACKERS, BACKBONE, HEAD, PROTOTYPES, FEATURES, STATISTICS, CALIBRATION, SCORES, METRICS)
 _PARTS = ("train", "calibration", "test", "left_out")
 
 

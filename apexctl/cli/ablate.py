@@ -24,10 +24,7 @@ _BY_SUFFIX = {".json": "json", ".csv": "csv", ".md": "markdown", ".tex": "latex"
 @epochs_option
 @evaluation_options
 @click.option(
-    "--format",
-    "form",
-    type=click.Choice(["table", *_BY_SUFFIX.values()]),
-    help="[default: table, or by --output]",
+    "--format", "form", type=click.Choice(["table", *_BY_SUFFIX.values()]), help="[default: table, or by --output]"
 )
 @click.option("--output", type=click.Path(dir_okay=False, path_type=Path), help="Write the result to this file.")
 @common_options
@@ -95,11 +92,7 @@ def _cells(result: "Study") -> list[list[str]]:
             for cell in (_spread(row.figures[name], 2), _difference(row.figures[name]))
         ]
         table.append(
-            [
-                row.variant,
-                *main,
-                *(_spread(row.figures.get(name), digits) for name, (_, digits) in extra.items()),
-            ]
+            [row.variant, *main, *(_spread(row.figures.get(name), digits) for name, (_, digits) in extra.items())]
         )
     return table
 
@@ -116,15 +109,7 @@ def _write(result: "Study", form: str, file: TextIO) -> None:
         for row in result.rows:
             for name, s in row.figures.items():
                 writer.writerow(
-                    [
-                        row.variant,
-                        row.scorer,
-                        name,
-                        s.mean,
-                        s.std,
-                        s.difference,
-                        *(s.difference_ci or ("", "")),
-                    ]
+                    [row.variant, row.scorer, name, s.mean, s.std, s.difference, *(s.difference_ci or ("", ""))]
                 )
     elif form == "markdown":
         rule = ["---", *["---:"] * (len(header) - 1)]
@@ -132,15 +117,7 @@ def _write(result: "Study", form: str, file: TextIO) -> None:
     elif form == "latex":
         top, *body = (" & ".join(cells).replace("±", r"$\pm$") + r" \\" for cells in (header, *rows))
         columns = "l" + "r" * (len(header) - 1)
-        lines = [
-            rf"\begin{{tabular}}{{{columns}}}",
-            r"\hline",
-            top,
-            r"\hline",
-            *body,
-            r"\hline",
-            r"\end{tabular}",
-        ]
+        lines = [rf"\begin{{tabular}}{{{columns}}}", r"\hline", top, r"\hline", *body, r"\hline", r"\end{tabular}"]
         file.write("\n".join(lines) + "\n")
     else:
         show_table(header, rows, file)

@@ -12,20 +12,18 @@ from apexctl.locations import data_root
 @click.pass_context
 def command(context: click.Context, as_json: bool, **_: object) -> None:
     """List the named data sets, or fetch one."""
-    context.obj = as_json
     if context.invoked_subcommand is None:
-        context.invoke(list_datasets)
+        context.invoke(list_datasets, as_json=as_json)
 
 
 @command.command("list")
 @common_options
-@click.pass_obj
-def list_datasets(group_json: bool, as_json: bool, **_: object) -> None:
+def list_datasets(as_json: bool, **_: object) -> None:
     """Show what is known, what is present and how large it is."""
     from apexctl.engine.datasets import inventory
 
     found = inventory(TerminalReporter())
-    if as_json or group_json:
+    if as_json:
         show_json({"root": data_root(), "datasets": found})
     else:
         show_table(
@@ -47,13 +45,12 @@ def list_datasets(group_json: bool, as_json: bool, **_: object) -> None:
 @command.command("fetch")
 @click.argument("names", nargs=-1, required=True)
 @common_options
-@click.pass_obj
-def fetch_datasets(group_json: bool, names: tuple[str, ...], as_json: bool, **_: object) -> None:
+def fetch_datasets(names: tuple[str, ...], as_json: bool, **_: object) -> None:
     """Download and unpack data sets ahead of time."""
     from apexctl.engine.datasets import fetch
 
     images = {name: fetch(name, TerminalReporter()) for name in names}
-    if as_json or group_json:
+    if as_json:
         show_json({"images": images})
     else:
         for name, count in images.items():

@@ -20,7 +20,4 @@ def command(output: Path | None, run: Path | None, as_json: bool) -> None:
     else:
         say(f"Wrote {result.output} ({result.bytes / 1e6:.1f} MB).")
         say(f"It maps uint8 pixels [batch, {result.size}, {result.size}, 3] to class, score and p_value.")
-    remark(
-        "Next: load it with onnxruntime.InferenceSession; its metadata holds the classes and preprocessing.",
-        "dim",
-    )
+    remark("Next: load it with onnxruntime.InferenceSession; its metadata holds the classes and preprocessing.", "dim")

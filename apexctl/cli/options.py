@@ -24,17 +24,15 @@ def comma_list(context: click.Context, parameter: click.Parameter, values: tuple
     return list(dict.fromkeys(part.strip() for part in parts if part.strip()))
 
 
-def _remember_debug(context: click.Context, parameter: click.Parameter, value: bool) -> None:
-    if value:
-        context.meta["debug"] = True
+def _remember(context: click.Context, parameter: click.Parameter, value: bool) -> bool:
+    """A flag given before a subcommand's name holds for the subcommand too."""
+    name = str(parameter.name)
+    context.meta[name] = value or context.meta.get(name, False)
+    return context.meta[name]
 
 
 debug_option = click.option(
-    "--debug",
-    is_flag=True,
-    expose_value=False,
-    callback=_remember_debug,
-    help="Show the traceback of an error.",
+    "--debug", is_flag=True, expose_value=False, callback=_remember, help="Show the traceback of an error."
 )
 common_options = _together(
     click.option(
@@ -43,7 +41,7 @@ common_options = _together(
         metavar="DIR",
         help="The run folder.  [default: $APEXCTL_RUN, else ./apex-run]",
     ),
-    click.option("--json", "as_json", is_flag=True, help="Print the result as one JSON document."),
+    click.option("--json", "as_json", is_flag=True, callback=_remember, help="Print the result as one JSON document."),
     debug_option,
 )
 data_options = _together(

@@ -22,20 +22,12 @@ _BY_SUFFIX = {".json": "json", ".jsonl": "jsonl", ".ndjson": "jsonl"}
 @click.command("predict")
 @click.argument("sources", nargs=-1, required=True, metavar="PATH...")
 @click.option(
-    "--false-alarm-rate",
-    "rate",
-    type=float,
-    default=0.05,
-    show_default=True,
-    help="Share of known images to flag.",
+    "--false-alarm-rate", "rate", type=float, default=0.05, show_default=True, help="Share of known images to flag."
 )
 @click.option("--format", "form", type=click.Choice(["table", "csv", "jsonl"]), help="[default: table, or by --output]")
 @click.option("--output", type=click.Path(dir_okay=False, path_type=Path), help="Write the verdicts to this file.")
 @click.option(
-    "--report",
-    "page",
-    type=click.Path(dir_okay=False, path_type=Path),
-    help="Write a gallery of flagged images.",
+    "--report", "page", type=click.Path(dir_okay=False, path_type=Path), help="Write a gallery of flagged images."
 )
 @click.option("--check", is_flag=True, help="Exit with status 1 if any image is flagged or unreadable.")
 @common_options
@@ -80,8 +72,7 @@ def command(
     for path in filter(None, (output, page)):
         remark(f"Wrote {path}")
     suggest(
-        *(["report"] if page or not counts["ood"] else ["predict", sources[0], "--report", "flagged.html"]),
-        run=run,
+        *(["report"] if page or not counts["ood"] else ["predict", sources[0], "--report", "flagged.html"]), run=run
     )
     if check and counts["ood"] + counts["error"]:
         raise click.exceptions.Exit(1)

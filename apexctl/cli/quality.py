@@ -26,25 +26,14 @@ def command(sort: str, top: int | None, run: Path | None, as_json: bool) -> None
     result = quality(run=run)
     prototypes, classes = result.prototypes, result.classes
     if sort != "class":
-        prototypes, classes = (
-            sorted(prototypes, key=attrgetter(sort)),
-            sorted(classes, key=attrgetter("confidence")),
-        )
+        prototypes, classes = (sorted(prototypes, key=attrgetter(sort)), sorted(classes, key=attrgetter("confidence")))
     if as_json:
         show_json(replace(result, prototypes=prototypes[:top], classes=classes))
     else:
         show_table(
             ["Class", "Prototype", "Samples", "Cohesion", "Separation", "Quality", ""],
             [
-                (
-                    p.class_,
-                    p.index,
-                    p.samples,
-                    f"{p.cohesion:.3f}",
-                    f"{p.separation:.3f}",
-                    f"{p.quality:.3f}",
-                    p.remark,
-                )
+                (p.class_, p.index, p.samples, f"{p.cohesion:.3f}", f"{p.separation:.3f}", f"{p.quality:.3f}", p.remark)
                 for p in prototypes[:top]
             ],
         )

@@ -11,20 +11,18 @@ from apexctl.cli.terminal import show_json, show_table, suggest
 @click.pass_context
 def command(context: click.Context, as_json: bool, **_: object) -> None:
     """List the recipes, or show one."""
-    context.obj = as_json
     if context.invoked_subcommand is None:
-        context.invoke(list_recipes)
+        context.invoke(list_recipes, as_json=as_json)
 
 
 @command.command("list")
 @common_options
-@click.pass_obj
-def list_recipes(group_json: bool, as_json: bool, **_: object) -> None:
+def list_recipes(as_json: bool, **_: object) -> None:
     """List the recipes."""
     from apexctl.recipe import shipped_recipes
 
     purposes = {name: path.read_text("utf-8").splitlines()[0].lstrip("# ") for name, path in shipped_recipes().items()}
-    if as_json or group_json:
+    if as_json:
         show_json({"recipes": [{"name": name, "purpose": purpose} for name, purpose in purposes.items()]})
     else:
         show_table(["Recipe", "For"], purposes.items())
@@ -34,13 +32,12 @@ def list_recipes(group_json: bool, as_json: bool, **_: object) -> None:
 @command.command("show")
 @click.argument("name")
 @common_options
-@click.pass_obj
-def show_recipe(group_json: bool, name: str, as_json: bool, **_: object) -> None:
+def show_recipe(name: str, as_json: bool, **_: object) -> None:
     """Print every key of a recipe or file, as TOML to start your own from."""
     from apexctl.recipe import descriptions, flatten, load_recipe
 
     settings = load_recipe(name).model_dump(mode="json")
-    if as_json or group_json:
+    if as_json:
         show_json(settings)
     else:
         meanings = descriptions()

@@ -52,12 +52,7 @@ def show_evaluation(result: "Evaluation") -> None:
             auroc = "{:.2f} ({:.1f}-{:.1f})".format(row.auroc, *row.auroc_ci)
             rows.append([scorer, row.ood, row.images, fpr95, auroc, f"{row.aupr_in:.1f}", f"{row.aupr_out:.1f}"])
         if len(own) > 1:
-            figures = [
-                f"{mean.fpr95:.1f}",
-                f"{mean.auroc:.2f}",
-                f"{mean.aupr_in:.1f}",
-                f"{mean.aupr_out:.1f}",
-            ]
+            figures = [f"{mean.fpr95:.1f}", f"{mean.auroc:.2f}", f"{mean.aupr_in:.1f}", f"{mean.aupr_out:.1f}"]
             rows.append([scorer, "mean", "", *figures])
     headers = ["Scorer", "OOD set", "Images", "FPR95", "AUROC", "AUPR in", "AUPR out"]
     if result.published:

@@ -27,12 +27,7 @@ def command(
     from apexctl.engine.selection import select_k
 
     result = select_k(
-        dataset,
-        run=run,
-        recipe=recipe,
-        settings=settings_from(**flags),
-        force=force,
-        reporter=TerminalReporter(),
+        dataset, run=run, recipe=recipe, settings=settings_from(**flags), force=force, reporter=TerminalReporter()
     )
     if as_json:
         show_json(result)

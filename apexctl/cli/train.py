@@ -25,12 +25,7 @@ def command(
     from apexctl.engine.training import train
 
     result = train(
-        dataset,
-        run=run,
-        recipe=recipe,
-        settings=settings_from(**flags),
-        force=force,
-        reporter=TerminalReporter(),
+        dataset, run=run, recipe=recipe, settings=settings_from(**flags), force=force, reporter=TerminalReporter()
     )
     if as_json:
         show_json(result)
@@ -43,10 +38,7 @@ def show_training(result: "Training") -> None:
     learnt = counted(result.classes, "class")
     learnt += f" with {counted(result.prototypes, 'prototype')}" if result.prototypes else ""
     where = counted(result.processes, "process")
-    say(
-        f"Trained {learnt} for {counted(result.epochs, 'epoch')} in {where}; final loss {result.loss:.3f}.",
-        "bold",
-    )
+    say(f"Trained {learnt} for {counted(result.epochs, 'epoch')} in {where}; final loss {result.loss:.3f}.", "bold")
     if result.calibration_images:
         show_calibration(result.calibration_images)
     else:

@@ -102,12 +102,7 @@ _ROWS = (
         "detectors/lsun_r-ood",
     ),
     _odin(
-        "isun",
-        "ssz7qxfqae0cca5",
-        "be77b0f2c26fda898afac5f99645ee70",
-        "iSUN/iSUN_patches",
-        "detectors/isun-ood",
-        8_925,
+        "isun", "ssz7qxfqae0cca5", "be77b0f2c26fda898afac5f99645ee70", "iSUN/iSUN_patches", "detectors/isun-ood", 8_925
     ),
     _odin(
         "imagenet-resize",

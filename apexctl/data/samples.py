@@ -72,8 +72,7 @@ def of_known_classes(entries: list[Entry], classes: Sequence[str], reporter: Rep
 def shuffled(samples: Iterable[Sample], purpose: str, seed: int) -> list[Sample]:
     """An order that depends only on content and seed. Copies of one image are neighbours."""
     return sorted(
-        samples,
-        key=lambda s: (hashlib.sha256(f"{purpose}:{seed}:{s.digest}".encode()).digest(), s.label or ""),
+        samples, key=lambda s: (hashlib.sha256(f"{purpose}:{seed}:{s.digest}".encode()).digest(), s.label or "")
     )
 
 

@@ -125,10 +125,8 @@ def make_splits(source: Source, recipe: Recipe, reporter: Reporter) -> Splits:
         reporter.warn(f"The validation split is too small to calibrate on ({len(calibration)}), so it is not used.")
         calibration = []
 
-    test_share, calibration_share = (
-        0 if test else recipe.test_fraction,
-        0 if calibration else recipe.calibration_fraction,
-    )
+    test_share = 0 if test else recipe.test_fraction
+    calibration_share = 0 if calibration else recipe.calibration_fraction
     train, carved_calibration, carved_test = _carve(given["train"], recipe, test_share, calibration_share)
     if recipe.frozen and calibration_share and len(carved_calibration) < MIN_CALIBRATION:
         train, carved_calibration, carved_test = _carve(given["train"], recipe, test_share, 0)

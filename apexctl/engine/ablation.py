@@ -94,14 +94,7 @@ def ablate(
 
     rows = [_row(variant, measured, variants[0]) for variant in variants]
     result = Study(
-        study,
-        base.source.shown_as,
-        base.recipe_name,
-        all_seeds,
-        names,
-        variants[0].name,
-        FPR95_MEANING["id"],
-        rows,
+        study, base.source.shown_as, base.recipe_name, all_seeds, names, variants[0].name, FPR95_MEANING["id"], rows
     )
     world.on_main(lambda: write_json(request.folder / STUDIES_FOLDER / f"{study}.json", asdict(result)))
     return result

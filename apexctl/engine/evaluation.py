@@ -130,11 +130,7 @@ def _mean(results: list[Result]) -> Mean:
 
 
 def _store(
-    scoring: Scoring,
-    judge: Judge,
-    evaluation: Evaluation,
-    scores: dict[str, dict[str, Tensor]],
-    reporter: Reporter,
+    scoring: Scoring, judge: Judge, evaluation: Evaluation, scores: dict[str, dict[str, Tensor]], reporter: Reporter
 ) -> None:
     """A run that is read-only or busy can still be scored."""
     folder = scoring.run.folder

@@ -24,12 +24,7 @@ FOLDS = 5
 
 
 def train_head(
-    h: Tensor,
-    labels: Tensor,
-    k: Sequence[int],
-    recipe: Recipe,
-    reporter: Reporter,
-    folder: Path | None = None,
+    h: Tensor, labels: Tensor, k: Sequence[int], recipe: Recipe, reporter: Reporter, folder: Path | None = None
 ) -> tuple[Head, Objective]:
     """Train a head alone, on a frozen backbone's features [N, D]."""
     torch.manual_seed(recipe.seed)
@@ -56,12 +51,7 @@ def fit_judge(
 
 
 def cross_fit(
-    readouts: Tensor,
-    labels: Tensor,
-    digests: Sequence[str],
-    k: Sequence[int],
-    recipe: Recipe,
-    reporter: Reporter,
+    readouts: Tensor, labels: Tensor, digests: Sequence[str], k: Sequence[int], recipe: Recipe, reporter: Reporter
 ) -> Tensor:
     """Score each training image with a head and a scorer that never saw it."""
     position = {digest: index for index, digest in enumerate(digests)}

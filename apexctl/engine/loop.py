@@ -27,11 +27,7 @@ def run_loop(journal: Journal, title: str, reporter: Reporter) -> None:
     else:
         trainer.place_prototypes()
 
-    with (
-        _stop_requests() as stop,
-        journal.tracking(),
-        reporter.task(title, schedule.steps - trainer.step) as advance,
-    ):
+    with _stop_requests() as stop, journal.tracking(), reporter.task(title, schedule.steps - trainer.step) as advance:
         pending, since = [], time.perf_counter()
         while trainer.step < schedule.steps:
             pending.append(trainer.take_step())
@@ -45,10 +41,8 @@ def run_loop(journal: Journal, title: str, reporter: Reporter) -> None:
             seconds = time.perf_counter() - since
             journal.record(losses, seconds)
             terms = " ".join(f"{name} {value:.3f}" for name, value in losses[-1].items())
-            epoch, speed = (
-                math.ceil(trainer.step / schedule.steps_per_epoch),
-                len(losses) * schedule.batch_size / seconds,
-            )
+            epoch = math.ceil(trainer.step / schedule.steps_per_epoch)
+            speed = len(losses) * schedule.batch_size / seconds
             advance(len(losses), f"epoch {epoch}/{schedule.epochs}, {terms}, {speed:,.0f} images/s")
             if saving or stopping:
                 world.on_main(journal.save)

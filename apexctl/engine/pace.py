@@ -23,10 +23,7 @@ def warn_if_slow(encoder: Encoder, recipe: Recipe, images: int, reporter: Report
         return
     model = copy.deepcopy(encoder).to(world.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
     count = max(2, min(model.batch_size // (8 if world.device.type == "cpu" else 1), schedule.batch_size))
-    sample, dtype = (
-        torch.zeros(count, 3, *[encoder.decode_size] * 2),
-        compute_dtype(recipe.precision, world.device),
-    )
+    sample, dtype = (torch.zeros(count, 3, *[encoder.decode_size] * 2), compute_dtype(recipe.precision, world.device))
     seconds = []
     for _ in range(3):
         start = time.perf_counter()

@@ -93,10 +93,7 @@ def _features(recipe: Recipe, splits: Splits, reporter: Reporter) -> Tensor:
 
 def _sweep_classes(features: Tensor, splits: Splits, recipe: Recipe, reporter: Reporter) -> list[Sweep]:
     """Curves are cached by their input, so the strategies of one study share one sweep."""
-    labels, options = (
-        splits.labels(splits.train),
-        (recipe.k_max, recipe.mixture_covariance, recipe.pca, recipe.seed),
-    )
+    labels, options = (splits.labels(splits.train), (recipe.k_max, recipe.mixture_covariance, recipe.pca, recipe.seed))
     points = [features[labels == label].numpy() for label in range(len(splits.classes))]
     keys = [hashlib.sha256(class_points.tobytes()).hexdigest()[:32] for class_points in points]
     with VectorCache("bic-" + "-".join(map(str, options)), reporter) as cache:

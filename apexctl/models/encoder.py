@@ -28,12 +28,7 @@ class Encoder(nn.Module):
     std: Tensor
 
     def __init__(
-        self,
-        backbone: Backbone,
-        decode_size: int,
-        input_size: int,
-        mean: Sequence[float],
-        std: Sequence[float],
+        self, backbone: Backbone, decode_size: int, input_size: int, mean: Sequence[float], std: Sequence[float]
     ) -> None:
         super().__init__()
         self.backbone, self.decode_size, self.input_size = backbone, decode_size, input_size

@@ -38,10 +38,8 @@ class Gallery:
 
     def write(self, output: Path, reporter: Reporter) -> None:
         run = Run.trained(self.folder)
-        samples, known = (
-            located_splits(run, reporter).train,
-            normalize(run.tensors(FEATURES)["readouts"][:, 0], dim=1),
-        )
+        samples = located_splits(run, reporter).train
+        known = normalize(run.tensors(FEATURES)["readouts"][:, 0], dim=1)
         cards = []
         for _, _, (verdict, path, readouts) in sorted(self._strangest, reverse=True):
             assert readouts is not None

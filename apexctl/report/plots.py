@@ -105,13 +105,7 @@ def embedding_map(
     x, y = points.T
     axes.scatter(x[:images], y[:images], c=colours[:images], s=9, alpha=0.6, linewidths=0, rasterized=True)
     axes.scatter(
-        x[images:],
-        y[images:],
-        c=colours[images:],
-        s=45 if few else 12,
-        marker="D",
-        edgecolors=_INK,
-        linewidths=0.6,
+        x[images:], y[images:], c=colours[images:], s=45 if few else 12, marker="D", edgecolors=_INK, linewidths=0.6
     )
     box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "alpha": 0.8, "linewidth": 0}
     taken, room = np.empty((0, 2)), np.ptp(points, axis=0) * (0.2, 0.07)

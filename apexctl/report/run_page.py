@@ -92,8 +92,4 @@ def _charts(run: Run, evidence: Evidence) -> dict[str, Any]:
                 log, ["min_separation"], "lowest separation"
             )
     studies = [read_json(path) for path in sorted((run.folder / STUDIES).glob("*.json"))]
-    return {
-        "map": embedding_map,
-        "curves": curves,
-        "studies": [(study, plots.study(study)) for study in studies],
-    }
+    return {"map": embedding_map, "curves": curves, "studies": [(study, plots.study(study)) for study in studies]}
