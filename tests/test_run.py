@@ -1,13 +1,15 @@
 import json
 import shutil
+from pathlib import Path
 
 import pytest
 import torch
 from safetensors.torch import load_file, save_file
+from support.images import STRANGE, picture
 from support.running import answer, cli, refusal
 from torch import nn
 
-from apexctl.errors import InputError
+from apexctl import Detector, InputError
 from apexctl.storage import Tensors, write_tensors
 
 WEIGHTS = "backbone/model.safetensors"
@@ -60,6 +62,17 @@ def test_a_copy_works_without_the_images_the_model_or_the_cache(
 def test_a_run_holds_only_json_and_safetensors(run):
     kinds = {path.suffix for path in run.rglob("[!.]*") if path.is_file()}
     assert kinds == {".json", ".jsonl", ".safetensors"}
+
+
+def test_a_run_of_format_1_opens_whole(strangers):
+    """The stored run was written by release 0.1.0. Never regenerate it: migrate."""
+    shutil.copytree(Path(__file__).parent / "support/format-1", "apex-run")
+    verdicts = Detector.load()([picture(0, 50), picture(1, 50), picture(STRANGE)])
+    assert [(v.verdict, v.class_) for v in verdicts] == [("id", "ant"), ("id", "bee"), ("ood", "ant")]
+    assert [v.score for v in verdicts] == pytest.approx([-1.91356, -1.97251, -1.56007], rel=1e-3)
+    assert [row["k"] for row in answer("quality")["classes"]] == [2, 2]
+    assert len(answer("score", "--id", strangers, "--ood", strangers, "--scorer", "all")["mean"]) == 6
+    assert answer("report")["bytes"]
 
 
 def test_a_newer_format_says_to_upgrade(run):
