@@ -12,6 +12,7 @@ from transformers import AutoModel
 
 import apexctl
 from apexctl.engine.prediction import predict
+from apexctl.models.encoder import pretrained_encoder
 from apexctl.progress import SILENT
 from apexctl.recipe import DEFAULT_ENCODER
 from benchmarks.photos import write_crops
@@ -27,6 +28,8 @@ if __name__ == "__main__":
             apexctl.train(write_crops(Path(scratch, "photos"), 40), run=run)
         encoder, stock = apexctl.Detector.load(run, device="cpu").encoder, AutoModel.from_pretrained(DEFAULT_ENCODER)
         batches = encoder.preprocess(torch.rand(IMAGES, 3, 224, 224)).split(encoder.batch_size)
+        fast = pretrained_encoder(DEFAULT_ENCODER, 112, 112).eval()
+        small_batches = fast.preprocess(torch.rand(IMAGES, 3, 112, 112)).split(fast.batch_size)
 
         start = time.perf_counter()
         streams = [predict([str(incoming)], run, 0.05, SILENT) for _ in range(ROUNDS)]
@@ -40,5 +43,6 @@ if __name__ == "__main__":
             "the run's backbone alone": lambda: [encoder.backbone(batch) for batch in batches],
             "DINOv2 as transformers runs it": lambda: [stock(batch) for batch in batches],
             "predict": predict_cold,
+            "frozen-fast's backbone alone": lambda: [fast.backbone(batch) for batch in small_batches],
         }
         compare(rivals, IMAGES, "images", ROUNDS, warm_up=0)
