@@ -58,7 +58,11 @@ def detection(run: Run) -> Detection | None:
         for row in (row for row in order if bool(scores[index][row] > limit) == (index == 0)):
             path, name, label, digest = sets[index]["images"][row]
             nearest = run.classes[stored[f"class.{index}"][row]]
-            captions = (f"taken for {nearest}", f"from {set_name}") if index else (label or "", f"nearest: {nearest}")
+            captions = (
+                (f"taken for {nearest}", f"from {set_name}")
+                if index
+                else (label or "", "" if nearest == label else f"nearest: {nearest}")
+            )
             pictures.append(Picture(Sample(Path(path), name, label, digest), *captions))
         return pictures
 
