@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from statistics import fmean
+from typing import get_args
 
 from apexctl.data.splits import make_splits
 from apexctl.engine.image_sets import choose_images, resolve_ood
@@ -21,7 +22,7 @@ from apexctl.method.metrics import FPR95_MEANING, detection_metrics
 from apexctl.method.quality import COLLISION_THRESHOLD
 from apexctl.method.scorers.registry import check_scorers
 from apexctl.progress import Reporter
-from apexctl.recipe import KSettings, Recipe, ScoringSettings, Settings
+from apexctl.recipe import KSettings, ObjectiveName, Recipe, ScoringSettings, Settings
 from apexctl.run import STUDIES as STUDIES_FOLDER
 from apexctl.run import Run
 from apexctl.storage import write_json
@@ -110,7 +111,8 @@ def _identity(data: str, recipe: Recipe) -> str:
     """Equal for two runs that train the same model, however they are to be scored."""
     ignored = {*ScoringSettings.model_fields, *(() if recipe.objective == "apex" else KSettings.model_fields)}
     ignored |= set() if recipe.strategy == "fixed" else {"k"}
-    settings = {key: value for key, value in recipe.essentials().items() if key not in ignored}
+    ignored |= set(get_args(ObjectiveName)) - {recipe.objective}  # the other objectives' tables of constants
+    settings = {key: value for key, value in recipe.essentials().items() if key.split(".")[0] not in ignored}
     return hashlib.sha256(json.dumps([data, settings], sort_keys=True).encode()).hexdigest()[:12]
 
 
