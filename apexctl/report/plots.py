@@ -113,7 +113,8 @@ def embedding_map(
         place = np.median(points[(labels == label).numpy()], axis=0)
         if few or (np.abs(taken - place) > room).any(axis=1).all():
             taken = np.vstack([taken, place])
-            axes.annotate(_label(classes[label]), place, (0, 9), textcoords="offset points", ha="center", bbox=box)
+            name = _label(classes[label])
+            axes.annotate(name, tuple(place), (0, 9), textcoords="offset points", ha="center", bbox=box)
     axes.set_axis_off()
 
 
