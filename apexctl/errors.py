@@ -38,8 +38,9 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
 def some(names: Iterable[str], most: int = 5, separator: str = ", ") -> str:
     """The first few names for a message, and how many more there are."""
     names = list(names)
-    shown = separator.join(names[:most])
-    return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
+    if len(names) <= most + 1:  # "and 1 more" would take the room of the name
+        return separator.join(names)
+    return f"{separator.join(names[:most])} and {len(names) - most:,} more"
 
 
 def counted(number: int, noun: str) -> str:
