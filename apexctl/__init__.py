@@ -8,11 +8,12 @@ from apexctl.progress import Reporter
 
 if TYPE_CHECKING:
     from apexctl.detector import Detector, Verdict
-    from apexctl.engine.calibration import calibrate
-    from apexctl.engine.evaluation import score
-    from apexctl.engine.inspection import collisions, quality
-    from apexctl.engine.selection import select_k
-    from apexctl.engine.training import train
+    from apexctl.engine.stages.calibrate import calibrate
+    from apexctl.engine.stages.collisions import collisions
+    from apexctl.engine.stages.quality import quality
+    from apexctl.engine.stages.score import score
+    from apexctl.engine.stages.select_k import select_k
+    from apexctl.engine.stages.train import train
     from apexctl.method.objectives.apex import ApexLoss
 
 __version__ = "0.1.0"
@@ -32,17 +33,9 @@ __all__ = [
 ]
 
 # Imported on first use, so that `apexctl --help` does not wait for torch.
-_HOMES = {
-    "ApexLoss": "method.objectives.apex",
-    "Detector": "detector",
-    "Verdict": "detector",
-    "calibrate": "engine.calibration",
-    "collisions": "engine.inspection",
-    "quality": "engine.inspection",
-    "score": "engine.evaluation",
-    "select_k": "engine.selection",
-    "train": "engine.training",
-}
+_STAGES = ("calibrate", "collisions", "quality", "score", "select_k", "train")
+_HOMES = {"ApexLoss": "method.objectives.apex", "Detector": "detector", "Verdict": "detector"}
+_HOMES |= {name: f"engine.stages.{name}" for name in _STAGES}
 
 
 def __getattr__(name: str) -> Any:

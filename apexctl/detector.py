@@ -12,7 +12,7 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from apexctl.data.decode import Pixels, decode, read_file, to_pixels
+from apexctl.data.images.decode import Pixels, decode, read_file, to_pixels
 from apexctl.data.parallel import in_parallel
 from apexctl.errors import ImageError, InputError
 from apexctl.judge import Judge

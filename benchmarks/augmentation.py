@@ -5,7 +5,7 @@ import numpy as np
 import torch
 from torchvision import transforms
 
-from apexctl.engine.views import PixelViews
+from apexctl.engine.training.views import PixelViews
 from apexctl.recipe import Recipe
 from benchmarks.timing import compare
 

@@ -4,7 +4,7 @@ import io
 
 from PIL import Image
 
-from apexctl.data.decode import decode
+from apexctl.data.images.decode import decode
 from benchmarks.photos import PHOTOS, camera_jpeg
 from benchmarks.timing import compare
 

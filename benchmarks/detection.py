@@ -17,10 +17,10 @@ from sklearn.linear_model import LogisticRegression
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from apexctl.engine.extraction import Extractor
-from apexctl.engine.image_sets import choose_images
-from apexctl.engine.setup import Request, make_plan
-from apexctl.engine.training import complete
+from apexctl.engine.features import Extractor
+from apexctl.engine.ood_sets import choose_images
+from apexctl.engine.open_run import Request, make_plan
+from apexctl.engine.stages.train import complete
 from apexctl.judge import Judge, stored_evidence
 from apexctl.locations import data_root
 from apexctl.method.metrics import detection_metrics

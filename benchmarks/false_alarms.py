@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from apexctl.data.sources import find_source
+from apexctl.data.sources.lookup import find_source
 from apexctl.data.splits import make_splits
-from apexctl.engine.extraction import Extractor
-from apexctl.engine.fitting import cross_fit, fit_judge, train_head
+from apexctl.engine.features import Extractor
+from apexctl.engine.training.head_only import cross_fit, fit_judge, train_head
 from apexctl.method.bic import sweep
 from apexctl.method.calibration import p_values
 from apexctl.models.encoder import build_encoder

@@ -11,7 +11,7 @@ import torch
 from transformers import AutoModel
 
 import apexctl
-from apexctl.engine.prediction import predict
+from apexctl.engine.stages.predict import predict
 from apexctl.models.encoder import pretrained_encoder
 from apexctl.progress import SILENT
 from apexctl.recipe import DEFAULT_ENCODER

@@ -11,10 +11,10 @@ import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from apexctl.data.sources import find_source
+from apexctl.data.sources.lookup import find_source
 from apexctl.data.splits import make_splits
-from apexctl.engine.extraction import Extractor
-from apexctl.engine.world import current_world
+from apexctl.engine.features import Extractor
+from apexctl.engine.processes import current_world
 from apexctl.progress import SILENT
 from apexctl.recipe import Recipe
 from benchmarks.photos import write_crops

@@ -8,9 +8,9 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset
 
 from apexctl import ApexLoss
-from apexctl.engine.trainer import Trainer
-from apexctl.engine.views import PixelViews
-from apexctl.engine.world import current_world
+from apexctl.engine.processes import current_world
+from apexctl.engine.training.step import Trainer
+from apexctl.engine.training.views import PixelViews
 from apexctl.models.encoder import build_encoder
 from apexctl.models.heads import build_head
 from apexctl.recipe import load_recipe

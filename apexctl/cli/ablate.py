@@ -11,7 +11,7 @@ from apexctl.errors import counted
 from apexctl.locations import run_folder
 
 if TYPE_CHECKING:
-    from apexctl.engine.ablation import Study
+    from apexctl.engine.stages.ablate import Study
     from apexctl.method.comparison import Summary
 
 _BY_SUFFIX = {".json": "json", ".csv": "csv", ".md": "markdown", ".tex": "latex"}
@@ -46,8 +46,8 @@ def command(
 
     STUDY is methods, k-strategy, fixed-k, quality-terms or alpha.
     """
-    from apexctl.engine.ablation import ablate
-    from apexctl.engine.setup import Request
+    from apexctl.engine.open_run import Request
+    from apexctl.engine.stages.ablate import ablate
 
     request = Request(run_folder(run), dataset, recipe, settings_from(**flags))
     result = ablate(study, request, seeds, ood, limit, id_limit, TerminalReporter())

@@ -13,7 +13,7 @@ from apexctl.errors import counted
 @common_options
 def command(source: str, run: Path | None, as_json: bool) -> None:
     """Set the thresholds anew, on known images that training never saw."""
-    from apexctl.engine.calibration import calibrate
+    from apexctl.engine.stages.calibrate import calibrate
 
     result = calibrate(source, run=run, reporter=TerminalReporter())
     if as_json:

@@ -15,7 +15,7 @@ _ROWS = 30
 @common_options
 def command(threshold: float, check: bool, run: Path | None, as_json: bool) -> None:
     """Find prototypes that are too close to another class's."""
-    from apexctl.engine.inspection import collisions
+    from apexctl.engine.stages.collisions import collisions
 
     result = collisions(threshold, run=run)
     if as_json:

@@ -20,7 +20,7 @@ def command(context: click.Context, as_json: bool, **_: object) -> None:
 @common_options
 def list_datasets(as_json: bool, **_: object) -> None:
     """Show what is known, what is present and how large it is."""
-    from apexctl.engine.datasets import inventory
+    from apexctl.engine.stages.datasets import inventory
 
     found = inventory(TerminalReporter())
     if as_json:
@@ -47,7 +47,7 @@ def list_datasets(as_json: bool, **_: object) -> None:
 @common_options
 def fetch_datasets(names: tuple[str, ...], as_json: bool, **_: object) -> None:
     """Download and unpack data sets ahead of time."""
-    from apexctl.engine.datasets import fetch
+    from apexctl.engine.stages.datasets import fetch
 
     images = {name: fetch(name, TerminalReporter()) for name in names}
     if as_json:

@@ -17,7 +17,7 @@ def command(force: bool, run: Path | None, as_json: bool) -> None:
 
     Unless a run folder is given, the demo uses ./apex-demo, and leaves ./apex-run free for your own images.
     """
-    from apexctl.engine.demo import demo
+    from apexctl.engine.stages.demo import demo
     from apexctl.report.run_page import report
 
     folder, reporter = run_folder(run, default="apex-demo"), TerminalReporter()

@@ -12,7 +12,7 @@ from apexctl.cli.terminal import remark, say, show_json
 @common_options
 def command(output: Path | None, run: Path | None, as_json: bool) -> None:
     """Write the whole detector as one ONNX file."""
-    from apexctl.engine.export import export
+    from apexctl.engine.stages.export import export
 
     result = export(output, run=run, reporter=TerminalReporter())
     if as_json:

@@ -42,7 +42,7 @@ def command(
     as_json: bool,
 ) -> None:
     """Give each image a verdict: known (id) or out-of-distribution (ood)."""
-    from apexctl.engine.prediction import predict
+    from apexctl.engine.stages.predict import predict
     from apexctl.report.gallery_page import Gallery
 
     if as_json and form:

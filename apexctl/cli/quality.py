@@ -21,7 +21,7 @@ from apexctl.errors import counted
 @common_options
 def command(sort: str, top: int | None, run: Path | None, as_json: bool) -> None:
     """Rate each prototype, and give each class its confidence."""
-    from apexctl.engine.inspection import quality
+    from apexctl.engine.stages.quality import quality
 
     result = quality(run=run)
     prototypes, classes = result.prototypes, result.classes

@@ -8,7 +8,7 @@ from apexctl.cli.progress import TerminalReporter
 from apexctl.cli.terminal import say, show_json, show_table, suggest
 
 if TYPE_CHECKING:
-    from apexctl.engine.evaluation import Evaluation
+    from apexctl.engine.stages.score import Evaluation
 
 
 @click.command("score")
@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 @common_options
 def command(ood: list[str], run: Path | None, as_json: bool, **options: Any) -> None:
     """Measure detection against out-of-distribution sets."""
-    from apexctl.engine.evaluation import score
+    from apexctl.engine.stages.score import score
 
     result = score(ood, run=run, reporter=TerminalReporter(), **options)
     if as_json:

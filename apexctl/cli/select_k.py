@@ -24,7 +24,7 @@ def command(
     dataset: str | None, recipe: str | None, force: bool, run: Path | None, as_json: bool, **flags: Any
 ) -> None:
     """Choose how many prototypes each class gets, and fix the splits."""
-    from apexctl.engine.selection import select_k
+    from apexctl.engine.stages.select_k import select_k
 
     result = select_k(
         dataset, run=run, recipe=recipe, settings=settings_from(**flags), force=force, reporter=TerminalReporter()

@@ -10,7 +10,7 @@ from apexctl.cli.terminal import say, show_json, suggest
 from apexctl.errors import counted
 
 if TYPE_CHECKING:
-    from apexctl.engine.training import Training
+    from apexctl.engine.stages.train import Training
 
 
 @click.command("train")
@@ -22,7 +22,7 @@ def command(
     dataset: str | None, recipe: str | None, force: bool, run: Path | None, as_json: bool, **flags: Any
 ) -> None:
     """Train a detector, or resume one, and calibrate it."""
-    from apexctl.engine.training import train
+    from apexctl.engine.stages.train import train
 
     result = train(
         dataset, run=run, recipe=recipe, settings=settings_from(**flags), force=force, reporter=TerminalReporter()

@@ -8,10 +8,10 @@ from pathlib import Path
 
 import torch
 
-from apexctl.data.cache import VectorCache
-from apexctl.data.decode import load, read_file
-from apexctl.data.listing import Entry, report_skipped
+from apexctl.data.images.decode import load, read_file
 from apexctl.data.parallel import in_parallel
+from apexctl.data.sources.listing import Entry, report_skipped
+from apexctl.data.vector_cache import VectorCache
 from apexctl.errors import ImageError
 from apexctl.progress import Reporter
 

@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from apexctl.data.listing import Entry, class_name, report_skipped
 from apexctl.data.samples import Sample, by_class, identify, shuffled, subset
-from apexctl.data.sources import Source, held_out
+from apexctl.data.sources.listing import Entry, class_name, report_skipped
+from apexctl.data.sources.lookup import Source, held_out
 from apexctl.errors import InputError, counted, some
 from apexctl.progress import Reporter
 from apexctl.recipe import Recipe

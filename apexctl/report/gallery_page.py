@@ -8,8 +8,8 @@ from torch.nn.functional import normalize
 
 from apexctl.data.samples import Sample
 from apexctl.detector import Verdict
-from apexctl.engine.prediction import Prediction
-from apexctl.engine.setup import located_splits
+from apexctl.engine.open_run import located_splits
+from apexctl.engine.stages.predict import Prediction
 from apexctl.progress import Reporter
 from apexctl.report.page import write_page
 from apexctl.report.thumbnails import Picture, thumbnails

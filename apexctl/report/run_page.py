@@ -5,8 +5,8 @@ from typing import Any
 
 import torch
 
-from apexctl.engine.journal import read_log
-from apexctl.engine.setup import located_splits
+from apexctl.engine.open_run import located_splits
+from apexctl.engine.training.checkpoints import read_log
 from apexctl.judge import stored_evidence
 from apexctl.locations import run_folder
 from apexctl.method.quality import COLLISION_THRESHOLD

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from PIL import Image
 
-from apexctl.data.decode import decode, read_file
+from apexctl.data.images.decode import decode, read_file
 from apexctl.data.parallel import in_parallel
 from apexctl.data.samples import Sample
 from apexctl.errors import ImageError

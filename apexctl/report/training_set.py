@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from apexctl.data.samples import Sample
-from apexctl.engine.inspection import ClassConfidence, Prototype, quality
+from apexctl.engine.stages.quality import ClassConfidence, Prototype, quality
 from apexctl.method.gaussians import class_means
 from apexctl.method.quality import RatedPrototypes, separation
 from apexctl.report.thumbnails import Picture

@@ -8,7 +8,7 @@ import pytest
 from support.images import write_images
 from support.running import answer, cli, refusal
 
-from apexctl.engine.trainer import Trainer
+from apexctl.engine.training.step import Trainer
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 from apexctl.cli.app import main
-from apexctl.engine.trainer import Trainer
+from apexctl.engine.training.step import Trainer
 
 name, moment, count, *arguments = sys.argv[1:]
 take_step, write_bytes, checkpoints = Trainer.take_step, Path.write_bytes, []

@@ -7,8 +7,8 @@ import torch
 from safetensors.torch import save_file
 
 from apexctl import ApexLoss
-from apexctl.engine.extraction import Extractor
-from apexctl.engine.world import current_world
+from apexctl.engine.features import Extractor
+from apexctl.engine.processes import current_world
 from apexctl.progress import SILENT
 
 

@@ -1,0 +1,88 @@
+"""Turning what the user typed, a name or a path, into a list of images."""
+
+import difflib
+from dataclasses import dataclass
+from pathlib import Path
+
+from apexctl.data.benchmarks.catalogue import ALIASES, BENCHMARKS, Benchmark
+from apexctl.data.benchmarks.on_disk import local_copy
+from apexctl.data.sources.benchmark import read_benchmark
+from apexctl.data.sources.folder import is_run
+from apexctl.data.sources.listing import Entry, Listing, report_skipped
+from apexctl.data.sources.readers import read_path
+from apexctl.errors import InputError, counted, some
+from apexctl.locations import data_root
+from apexctl.progress import Reporter
+
+
+@dataclass(frozen=True)
+class Source:
+    """`address` finds the source again from any working directory; `shown_as` is what the user typed."""
+
+    address: str
+    shown_as: str
+    benchmark: Benchmark | None = None
+
+    def is_local(self) -> bool:
+        """Whether it can be read without a download."""
+        return self.benchmark is None or local_copy(self.benchmark) is not None
+
+    def read(self, reporter: Reporter) -> list[Entry]:
+        """List the images, and report whatever was passed over."""
+        with reporter.task(f"Listing {self.shown_as}"):
+            if self.benchmark:
+                listing = read_benchmark(self.benchmark, reporter)
+            else:
+                listing = read_path(data_root() / self.address, self.shown_as, reporter)
+        if not listing.entries:
+            raise InputError(f"{self.shown_as} holds no images{_what_instead(listing)}. Check the path.")
+        report_skipped(listing.skipped, reporter)
+        return listing.entries
+
+    def read_held_out(self, reporter: Reporter) -> list[Entry]:
+        """The images to evaluate on: the test split if there is one, else the validation split, else all."""
+        entries = self.read(reporter)
+        if not (self.benchmark and self.benchmark.all_splits):
+            entries = held_out(entries)
+        self.compare_size(len(entries), self.benchmark.images if self.benchmark else None, reporter)
+        return entries
+
+    def compare_size(self, found: int, official: int | None, reporter: Reporter) -> None:
+        if official and found != official:
+            reporter.note(
+                f"This copy of {self.shown_as} has {counted(found, 'image')} where the official set has {official:,}."
+            )
+
+
+def held_out(entries: list[Entry]) -> list[Entry]:
+    for split in ("test", "validation"):
+        if chosen := [entry for entry in entries if entry.split == split]:
+            return chosen
+    return entries
+
+
+def _what_instead(listing: Listing) -> str:
+    return f", only {some((name for name, _ in listing.skipped), 3)}" if listing.skipped else ""
+
+
+def _same(first: Path, second: Path) -> bool:
+    return first.exists() and first.samefile(second)
+
+
+def find_source(given: str | Path) -> Source:
+    """A path that exists is taken as it is; anything else must be a name under the data root, or a benchmark."""
+    text = str(given)
+    path, under_root = Path(text).expanduser(), data_root() / text
+    is_name = text not in ("", "..") and text == path.name
+    names_another = is_name and (under_root.exists() or text in BENCHMARKS) and is_run(path)
+    if text and path.exists() and not names_another and not (is_name and _same(under_root, path)):
+        return Source(str(path.resolve()), text)
+    if is_name:
+        name = text if under_root.exists() else ALIASES.get(text.lower(), text.lower())
+        if name in BENCHMARKS or under_root.exists():
+            return Source(name, name, BENCHMARKS.get(name))
+    similar = difflib.get_close_matches(text, BENCHMARKS, 1)
+    raise InputError(
+        f'"{text}" is not a file, a folder, or a data set under {data_root()}. '
+        + (f'Did you mean "{similar[0]}"?' if similar else "Check the path; `apexctl datasets` lists the names.")
+    )

@@ -1,0 +1,73 @@
+"""A run's model applied to sets of images: one extraction, any number of scorers."""
+
+import functools
+
+import torch
+from torch import Tensor
+
+from apexctl.data.samples import Sample
+from apexctl.engine.features import Extractor
+from apexctl.engine.ood_sets import ImageSets
+from apexctl.judge import Judge, stored_evidence
+from apexctl.method.scorers.logits import odin_inputs
+from apexctl.method.scorers.registry import default_scorer
+from apexctl.progress import Reporter
+from apexctl.recipe import Recipe
+from apexctl.run import HEAD, Run
+
+KNOWN = ""  # the known images' key among the sets, which no source can be called
+
+
+class EncodedSets:
+    def __init__(self, run: Run, sets: ImageSets, reporter: Reporter) -> None:
+        self.run, self._reporter = run, reporter
+        self._encoder, self._head = run.read_model()
+        self._extractor = Extractor.of(self._encoder)
+        self._sets = {KNOWN: sets.known, **sets.ood}
+
+    def judge(self, scorer: str, recipe: Recipe) -> Judge:
+        """The scorer, fitted under the scoring settings of `recipe`."""
+        if recipe == self.run.recipe and scorer == default_scorer(recipe):
+            return Judge.load(self.run, self._head)
+        with self._reporter.task(f"Fitting {scorer}"):
+            return Judge.fit(stored_evidence(self.run, self._head, recipe), self._head, scorer)
+
+    @functools.cached_property
+    def _encoded(self) -> dict[str, tuple[list[Sample], Tensor]]:
+        return {
+            name: self._extractor.readable(samples, name or "the known set", self._reporter)
+            for name, samples in self._sets.items()
+        }
+
+    @property
+    def samples(self) -> dict[str, list[Sample]]:
+        """The images of each set that could be read, in the order of their scores."""
+        return {name: samples for name, (samples, _) in self._encoded.items()}
+
+    def scores(self, judge: Judge) -> dict[str, Tensor]:
+        if judge.scorer != "odin":
+            return {name: judge(readouts)[1] for name, (_, readouts) in self._encoded.items()}
+        plain = self._extractor
+        key = f"{plain.key}-odin-{self.run.record.checksums[HEAD][:16]}"
+        nudged = Extractor(self._nudged_readouts, plain.decode_size, max(1, plain.batch_size // 2), key)
+        return {
+            name: judge(nudged.exactly(samples, f"ODIN's pass over {name or 'the known set'}", self._reporter))[1]
+            for name, samples in self.samples.items()
+        }
+
+    def classes(self, judge: Judge) -> dict[str, Tensor]:
+        return {name: judge(readouts)[0] for name, (_, readouts) in self._encoded.items()}
+
+    def accuracy(self, judge: Judge) -> float | None:
+        """In percent, over the known images that have a label."""
+        samples, readouts = self._encoded[KNOWN]
+        given, names = judge(readouts)[0].tolist(), set(self.run.classes)
+        right = [self.run.classes[c] == s.label for s, c in zip(samples, given, strict=True) if s.label in names]
+        return 100 * sum(right) / len(right) if right else None
+
+    @torch.no_grad()
+    def _nudged_readouts(self, pixels: Tensor) -> Tensor:
+        encoder = self._encoder
+        x = encoder.preprocess(pixels.to(encoder.mean.device).permute(0, 3, 1, 2) / 255)
+        nudged = odin_inputs(lambda x: self._head(encoder.backbone(x)[:, 0].cpu()), x, encoder.std)
+        return encoder.backbone(nudged).cpu()

@@ -1,0 +1,169 @@
+"""Opening a run for writing: settling its recipe and data against what the folder already holds."""
+
+from dataclasses import dataclass, field
+from importlib.metadata import version
+from pathlib import Path
+
+from apexctl import __version__
+from apexctl.data.sources.lookup import Source, find_source
+from apexctl.data.splits import Splits, make_splits
+from apexctl.errors import InputError, counted, some
+from apexctl.method.scorers.registry import check_scorers, default_scorer
+from apexctl.models.encoder import build_encoder, pretrained_encoder
+from apexctl.progress import Reporter
+from apexctl.recipe import PAPER_RECIPES, Recipe, ScoringSettings, Settings, load_recipe
+from apexctl.run import CHECKPOINT, Record, Run, check_free_for_run
+
+_LIBRARIES = ("torch", "torchvision", "transformers", "accelerate", "scikit-learn", "numpy", "pillow")
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user asked for. Whatever is unset comes from the run."""
+
+    folder: Path
+    dataset: str | Path | None = None
+    recipe: str | Path | None = None
+    settings: Settings = field(default_factory=dict)
+    force: bool = False
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A request with everything filled in and checked. No image has been read."""
+
+    source: Source
+    recipe_name: str
+    recipe: Recipe
+    overrides: Settings
+
+
+def make_plan(request: Request) -> Plan:
+    check_free_for_run(request.folder)
+    run = Run.find(request.folder)
+    stored = run.record if run else None
+    if request.dataset is not None:
+        source = find_source(request.dataset)
+        if run and (request.force or (source.address != run.record.dataset and not run.has_weights)):
+            stored = None
+    elif stored:
+        source = find_source(stored.dataset)
+    else:
+        raise InputError(
+            f"There is no run in {request.folder} to take a data set from. "
+            "Name one, as in `apexctl train --dataset photos/` or `apexctl select-k --dataset cifar100`."
+        )
+
+    overrides = (stored.overrides if stored else {}) | request.settings
+    if stored and request.recipe is None:
+        name, recipe = stored.recipe_name, stored.recipe.with_settings(request.settings)
+    else:
+        name = str(request.recipe or (source.address if source.address in PAPER_RECIPES else "frozen"))
+        recipe = load_recipe(name, overrides)
+    if "scorer" in request.settings and recipe.scorer:
+        check_scorers([recipe.scorer], recipe)
+    if default_scorer(recipe) == "odin":
+        raise InputError("odin needs gradients, so it cannot give verdicts. Use it with `score --scorer odin`.")
+    return Plan(source, name, recipe, overrides)
+
+
+def open_run(request: Request, plan: Plan, reporter: Reporter) -> tuple[Run, Splits]:
+    """Read the data and bring the run in line with the plan. Trained weights give way only to `force`."""
+    old = Run.find(request.folder)
+    protected = old if old and old.has_weights and not request.force else None
+    if protected:
+        _refuse_changes(protected, _changed_settings(protected, plan.recipe))
+
+    reporter.note(f"Recipe: {plan.recipe_name}. Run folder: {request.folder}")
+    splits = make_splits(plan.source, plan.recipe, reporter)
+    reporter.note(describe_splits(plan.source, splits))
+    fresh = Record(
+        dataset=plan.source.address,
+        recipe_name=plan.recipe_name,
+        recipe=plan.recipe,
+        overrides=plan.overrides,
+        classes=splits.classes,
+        images={part: len(getattr(splits, part)) for part in ("train", "calibration", "test", "left_out")},
+        fingerprint=splits.fingerprint(),
+        libraries={"apexctl": __version__} | {name: version(name) for name in _LIBRARIES},
+    )
+    if old and request.force and _is_interrupted(old, fresh):
+        protected = old
+    if protected:
+        if fresh.fingerprint != protected.record.fingerprint:
+            was, now = (f"{r.images['train']:,} from {r.dataset}" for r in (protected.record, fresh))
+            _refuse_changes(protected, [f"the data set's images or labels differ (it trained on {was}, now {now})"])
+        kept = {key: getattr(fresh, key) for key in ("dataset", "recipe", "overrides", "images")}
+        run = Run(request.folder, protected.record.model_copy(update=kept))
+    else:
+        run = Run(request.folder, fresh)
+        if old and old.done("select-k"):
+            if old.record.fingerprint == fresh.fingerprint and old.recipe.k_essentials() == plan.recipe.k_essentials():
+                fresh.stages = ["select-k"]
+            else:
+                reporter.note("The data or the settings differ from those that chose K, so it is chosen again.")
+        if old and old.has_weights:
+            _check_models(run, splits)
+            reporter.note(f"Discarding the trained weights in {run.folder}")
+        run.discard_training()
+    run.write_splits(splits)
+    run.save()
+    return run, splits
+
+
+def _changed_settings(run: Run, recipe: Recipe) -> list[str]:
+    """Scoring settings are free to change until the scorer has been fitted."""
+    before, after = run.recipe.essentials(), recipe.essentials()
+    keys = [key for key in after if run.done("train") or key not in ScoringSettings.model_fields]
+    return [f"{key} was {before[key]}, now {after[key]}" for key in keys if before[key] != after[key]]
+
+
+def _is_interrupted(run: Run, wanted: Record) -> bool:
+    """Whether `run` is the wanted one, part-way. A requeued job repeats its --force, and must not start over."""
+    if run.done("train") or run.record.fingerprint != wanted.fingerprint or _changed_settings(run, wanted.recipe):
+        return False
+    try:
+        return bool(run.tensors(CHECKPOINT))
+    except InputError:
+        return False
+
+
+def _check_models(run: Run, splits: Splits) -> None:
+    """Load what the run will need, so that a mistyped name is refused while the old weights still stand."""
+    recipe = run.recipe
+    build_encoder(recipe, splits.native_size)
+    if recipe.k_encoder and recipe.objective == "apex" and recipe.strategy != "fixed" and not run.done("select-k"):
+        pretrained_encoder(*recipe.k_encoder, splits.native_size)
+
+
+def _refuse_changes(run: Run, changes: list[str]) -> None:
+    if changes:
+        raise InputError(
+            f"{run.folder} holds a run that differs: {some(changes, 6, '; ')}. "
+            "Choose another --run, or add --force to replace it."
+        )
+
+
+def describe_splits(source: Source, splits: Splits) -> str:
+    sizes = splits.labels(splits.train).bincount().tolist()
+    each = f"{min(sizes):,}" if min(sizes) == max(sizes) else f"{min(sizes):,} to {max(sizes):,}"
+    others = {"for calibration": splits.calibration, "for testing": splits.test, "left out": splits.left_out}
+    return (
+        f"{source.shown_as}: {counted(len(splits.classes), 'class')} ({some(splits.classes)}); "
+        f"{counted(len(splits.train), 'training image')} ({each} a class)"
+        + "".join(f", {len(samples):,} {use}" for use, samples in others.items() if samples)
+        + "."
+    )
+
+
+def located_splits(run: Run, reporter: Reporter) -> Splits:
+    """The run's splits; found again by content if the files have moved but the data set is still known."""
+    splits = run.read_splits()
+    if not splits.train[0].path.exists():
+        try:
+            source = find_source(run.record.dataset)
+            again = make_splits(source, run.recipe, reporter) if source.is_local() else splits
+        except InputError:
+            return splits
+        return again if again.fingerprint() == run.record.fingerprint else splits
+    return splits

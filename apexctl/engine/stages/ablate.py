@@ -1,0 +1,157 @@
+"""The ablate stage: one study over several seeds, training only what no earlier run has."""
+
+import hashlib
+import json
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from statistics import fmean
+from typing import get_args
+
+from apexctl.data.splits import make_splits
+from apexctl.engine.encoded_sets import KNOWN, EncodedSets
+from apexctl.engine.ood_sets import choose_images, resolve_ood
+from apexctl.engine.open_run import Plan, Request, describe_splits, make_plan
+from apexctl.engine.processes import current_world
+from apexctl.engine.stages.train import complete
+from apexctl.engine.studies.variants import STUDIES, Variant
+from apexctl.errors import InputError
+from apexctl.method.comparison import Summary, summarise
+from apexctl.method.metrics import FPR95_MEANING, detection_metrics
+from apexctl.method.quality import COLLISION_THRESHOLD
+from apexctl.method.scorers.registry import check_scorers
+from apexctl.progress import Reporter
+from apexctl.recipe import KSettings, ObjectiveName, Recipe, ScoringSettings, Settings
+from apexctl.run import STUDIES as STUDIES_FOLDER
+from apexctl.run import Run
+from apexctl.storage import write_json
+
+Figures = dict[str, float]
+
+
+@dataclass(frozen=True)
+class Row:
+    """Each figure is a mean over the OOD sets, summarised over the seeds."""
+
+    variant: str
+    scorer: str
+    figures: dict[str, Summary]
+
+
+@dataclass(frozen=True)
+class Study:
+    study: str
+    dataset: str
+    recipe: str
+    seeds: list[int]
+    ood: list[str]
+    baseline: str
+    fpr95_meaning: str
+    rows: list[Row]
+
+
+def ablate(
+    study: str,
+    request: Request,
+    seeds: int,
+    ood: Sequence[str],
+    limit: int | None,
+    id_limit: int | None,
+    reporter: Reporter,
+) -> Study:
+    """Every seed sees the same images; the split, K and training vary."""
+    if study not in STUDIES:
+        raise InputError(f'There is no study "{study}". Choose from: {", ".join(STUDIES)}.')
+    world, variants = current_world(), STUDIES[study]
+    base = world.on_main(lambda: make_plan(request))
+    names = list(resolve_ood(ood, base.source.address, bool(base.recipe.leave_out)))
+    data = world.on_main(lambda: _data_fingerprint(base, reporter))
+    all_seeds = list(range(base.recipe.seed, base.recipe.seed + seeds))
+
+    # The variants name their own scorers, so the runs need not fit a costly one for verdicts.
+    shared: Settings = {"subset_seed": base.recipe.sampling_seed, "scorer": None}
+    if base.recipe.frozen and "score_on" not in base.overrides:
+        reporter.note("A frozen backbone's features h learn nothing, so distances are measured on the embeddings z.")
+        shared["score_on"] = "z"
+
+    jobs: dict[Recipe, list[Variant]] = defaultdict(list)
+    for seed in all_seeds:
+        for variant in variants:
+            recipe = base.recipe.with_settings(shared | variant.training | {"seed": seed})
+            check_scorers([variant.scorer], recipe)
+            jobs[recipe].append(variant)
+
+    measured: dict[str, list[Figures]] = defaultdict(list)
+    with reporter.task(f"Study {study}", len(jobs)) as advance:
+        for recipe, sharing in jobs.items():
+            advance(0, f"{sharing[0].name}, seed {recipe.seed}")
+            run = _trained(request.folder, replace(base, recipe=recipe), data, reporter)
+            sets = world.on_main(lambda: choose_images(run, ood, None, limit, id_limit, reporter))  # noqa: B023
+            encoded = EncodedSets(run, sets, reporter)
+            for variant in sharing:
+                measured[variant.name].append(_measure(encoded, variant, recipe))
+            advance()
+
+    rows = [_row(variant, measured, variants[0]) for variant in variants]
+    result = Study(
+        study, base.source.shown_as, base.recipe_name, all_seeds, names, variants[0].name, FPR95_MEANING["id"], rows
+    )
+    world.on_main(lambda: write_json(request.folder / STUDIES_FOLDER / f"{study}.json", asdict(result)))
+    return result
+
+
+def _data_fingerprint(plan: Plan, reporter: Reporter) -> str:
+    splits = make_splits(plan.source, plan.recipe, reporter)
+    reporter.note(describe_splits(plan.source, splits))
+    return splits.fingerprint()
+
+
+def _identity(data: str, recipe: Recipe) -> str:
+    """Equal for two runs that train the same model, however they are to be scored."""
+    ignored = {*ScoringSettings.model_fields, *(() if recipe.objective == "apex" else KSettings.model_fields)}
+    ignored |= set() if recipe.strategy == "fixed" else {"k"}
+    ignored |= set(get_args(ObjectiveName)) - {recipe.objective}  # the other objectives' tables of constants
+    settings = {key: value for key, value in recipe.essentials().items() if key.split(".")[0] not in ignored}
+    return hashlib.sha256(json.dumps([data, settings], sort_keys=True).encode()).hexdigest()[:12]
+
+
+def _trained(folder: Path, plan: Plan, data: str, reporter: Reporter) -> Run:
+    """The base run if it is the one wanted; else a run under the study folder, finished or resumed if need be."""
+    identity, base = _identity(data, plan.recipe), Run.find(folder)
+    if not (base and base.done("train") and _identity(base.record.fingerprint, base.recipe) == identity):
+        folder = folder / STUDIES_FOLDER / "runs" / f"{plan.recipe.objective}-seed{plan.recipe.seed}-{identity}"
+    if existing := current_world().on_main(lambda: Run.find(folder)):
+        plan = replace(plan, recipe=existing.recipe)
+    return complete(Request(folder), plan, _Quiet(reporter), calibrate=False)
+
+
+class _Quiet(Reporter):
+    """Passes on warnings and progress, but not each run's notes."""
+
+    def __init__(self, reporter: Reporter) -> None:
+        self.warn, self.task = reporter.warn, reporter.task  # type: ignore[method-assign]
+
+
+def _measure(encoded: EncodedSets, variant: Variant, recipe: Recipe) -> Figures:
+    judge = encoded.judge(variant.scorer, recipe.with_settings(variant.scoring))
+    scores = encoded.scores(judge)
+    metrics = [detection_metrics(scores[KNOWN], scores[name], resamples=1) for name in scores if name != KNOWN]
+    figures = {name: fmean(getattr(each, name) for each in metrics) for name in ("fpr95", "auroc", "aupr_in")}
+    figures["accuracy"] = encoded.accuracy(judge) or 0.0
+    if rated := encoded.run.read_prototypes():
+        figures["prototypes"] = len(rated.vectors)
+        figures["collisions"] = int((rated.separation < COLLISION_THRESHOLD).sum())
+        figures["min_separation"] = float(rated.separation.min())
+    return figures
+
+
+def _row(variant: Variant, measured: dict[str, list[Figures]], baseline: Variant) -> Row:
+    def column(of: Variant, figure: str) -> list[float]:
+        return [figures[figure] for figures in measured[of.name]]
+
+    figures = {
+        figure: summarise(column(variant, figure), None if variant is baseline else column(baseline, figure))
+        for figure in measured[variant.name][0]
+    }
+    return Row(variant.name, variant.scorer, figures)

@@ -1,0 +1,83 @@
+"""The calibrate stage: the scores of known images that the detector never learnt from."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from torch import Tensor
+
+from apexctl.data.samples import Sample, identify, of_known_classes
+from apexctl.data.sources.listing import report_skipped
+from apexctl.data.sources.lookup import find_source
+from apexctl.engine.features import Extractor
+from apexctl.engine.processes import current_world
+from apexctl.errors import InputError, counted
+from apexctl.judge import Judge
+from apexctl.locations import run_folder
+from apexctl.method.calibration import DEFAULT_RATE, images_needed
+from apexctl.progress import SILENT, Reporter
+from apexctl.run import CALIBRATION, Run
+from apexctl.storage import write_tensors
+
+
+@dataclass(frozen=True)
+class Calibration:
+    images: int
+    lowest_rate: float
+
+
+def calibrate(source: str | Path, *, run: str | Path | None = None, reporter: Reporter = SILENT) -> Calibration:
+    """Replace the calibration scores with those of fresh known images, which need no labels."""
+    world, folder = current_world(), run_folder(run)
+    Run.trained(folder)
+    with world.writing(folder):
+        opened = Run.trained(folder)
+        encoder, head = opened.read_model()
+        samples = world.on_main(lambda: _fresh_images(source, opened, reporter))
+        _, readouts = Extractor.of(encoder).readable(samples, str(source), reporter)
+        _refuse_too_few(source, len(readouts), opened)
+        store_calibration(opened, Judge.load(opened, head)(readouts)[1], "held-out", reporter)
+    return Calibration(len(readouts), 1 / (len(readouts) + 1))
+
+
+def _refuse_too_few(source: str | Path, images: int, run: Run) -> None:
+    """A handful of images must not replace a calibration that works."""
+    needed = images_needed(DEFAULT_RATE)
+    if images < needed and run.done("calibrate") and images < len(run.tensors(CALIBRATION)["scores"]):
+        raise InputError(
+            f"{source} has {counted(images, 'usable image')}, so the present calibration is kept. "
+            f"Give at least {needed} fresh known images."
+        )
+
+
+def _fresh_images(source: str | Path, run: Run, reporter: Reporter) -> list[Sample]:
+    """One copy of each image that is neither a training image nor left out. The test images are a last resort."""
+    entries = of_known_classes(find_source(source).read(reporter), run.classes, reporter)
+    splits = run.read_splits()
+    tested = {sample.digest for sample in splits.test}
+    barred = {sample.digest: "of a class left out" for sample in splits.left_out}
+    barred |= {sample.digest: "a training image" for sample in splits.train}
+    samples = {sample.digest: sample for sample in identify(entries, reporter, decode=False) if sample}
+    report_skipped(((s.name, barred[s.digest]) for s in samples.values() if s.digest in barred), reporter)
+    unseen = [sample for sample in samples.values() if sample.digest not in barred]
+    if not unseen:
+        raise InputError(f"{source} has no known image that the run did not train on. Calibration needs fresh ones.")
+    fresh = [sample for sample in unseen if sample.digest not in tested]
+    if fresh:
+        report_skipped(((s.name, "a test image") for s in unseen if s.digest in tested), reporter)
+    else:
+        reporter.warn("These are the run's test images, so the test split can no longer check the false-alarm rate.")
+    return fresh or unseen
+
+
+def store_calibration(run: Run, scores: Tensor, method: str, reporter: Reporter) -> None:
+    def store() -> Run:
+        write_tensors(run.folder / CALIBRATION, {"scores": scores.sort().values}, {"method": method})
+        run.save("calibrate")
+        return run
+
+    run.record = current_world().on_main(store).record
+    if len(scores) < (needed := images_needed(DEFAULT_RATE)):
+        reporter.warn(
+            f"With {counted(len(scores), 'calibration image')} the default false-alarm rate of {DEFAULT_RATE:.0%} "
+            f"cannot be met; it needs {needed}. `apexctl calibrate` takes more."
+        )

@@ -1,0 +1,150 @@
+"""The score stage: detection metrics against out-of-distribution sets."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, fields
+from pathlib import Path
+from statistics import fmean
+
+from torch import Tensor
+
+from apexctl.engine.encoded_sets import KNOWN, EncodedSets
+from apexctl.engine.ood_sets import choose_images
+from apexctl.engine.processes import current_world
+from apexctl.engine.studies.published import Published, departures, published_figures
+from apexctl.errors import ApexError, InputError
+from apexctl.judge import Judge
+from apexctl.locations import run_folder
+from apexctl.method.metrics import FPR95_MEANING, Metrics, Positive, detection_metrics
+from apexctl.method.scorers.registry import check_scorers, default_scorer, fitting_scorers
+from apexctl.progress import SILENT, Reporter
+from apexctl.recipe import Recipe
+from apexctl.run import METRICS, SCORES, Run, writing
+from apexctl.storage import write_json, write_tensors
+
+_INVERTED_AUROC = 40
+
+
+@dataclass(frozen=True)
+class _Measured:
+    scorer: str
+    ood: str
+    images: int
+
+
+@dataclass(frozen=True)
+class Result(Metrics, _Measured):
+    """One scorer against one OOD set."""
+
+
+@dataclass(frozen=True)
+class Mean:
+    """The unweighted mean over the OOD sets."""
+
+    fpr95: float
+    auroc: float
+    aupr_in: float
+    aupr_out: float
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """Everything is in percent. `accuracy` is None if the known images have no labels."""
+
+    accuracy: float | None
+    id_images: int
+    positive: Positive
+    fpr95_meaning: str
+    alpha: float
+    results: list[Result]
+    mean: dict[str, Mean]
+    published: list[Published]
+    published_caveats: list[str]
+
+
+def score(
+    ood: str | Path | Sequence[str | Path] = (),
+    *,
+    run: str | Path | None = None,
+    known: str | Path | None = None,
+    scorers: Sequence[str] = (),
+    alpha: float | None = None,
+    limit: int | None = None,
+    id_limit: int | None = None,
+    positive: Positive = "id",
+    reporter: Reporter = SILENT,
+) -> Evaluation:
+    """Measure each scorer on the known images against each OOD set, and keep the result for the report."""
+    if positive not in FPR95_MEANING:
+        raise InputError(f'positive is "{positive}"; it must be "id" or "ood".')
+    world, opened = current_world(), Run.trained(run_folder(run))
+    recipe = opened.recipe.with_settings({} if alpha is None else {"alpha": alpha})
+    names = _scorer_names(scorers, recipe)
+    sources = [ood] if isinstance(ood, str | Path) else ood
+    sets = world.on_main(lambda: choose_images(opened, sources, known, limit, id_limit, reporter))
+
+    encoded = EncodedSets(opened, sets, reporter)
+    judges = [encoded.judge(name, recipe) for name in names]
+    scores = {judge.scorer: encoded.scores(judge) for judge in judges}
+    results = [
+        Result(scorer, name, len(by_set[name]), **vars(detection_metrics(by_set[KNOWN], by_set[name], positive)))
+        for scorer, by_set in scores.items()
+        for name in sets.ood
+    ]
+    for result in results:
+        if result.auroc < _INVERTED_AUROC:
+            reporter.warn(
+                f"{result.scorer} has AUROC {result.auroc:.1f} on {result.ood}, far under chance: it finds those "
+                "images more familiar than the known ones. Check that the sets are not swapped."
+            )
+
+    counts = {name or opened.record.dataset: len(samples) for name, samples in encoded.samples.items()}
+    published = published_figures(opened.record, names, list(sets.ood)) if positive == "id" else []
+    evaluation = Evaluation(
+        accuracy=encoded.accuracy(judges[0]),
+        id_images=len(encoded.samples[KNOWN]),
+        positive=positive,
+        fpr95_meaning=FPR95_MEANING[positive],
+        alpha=recipe.alpha,
+        results=results,
+        mean={name: _mean([result for result in results if result.scorer == name]) for name in names},
+        published=published,
+        published_caveats=departures(opened.record, recipe.essentials(), counts) if published else [],
+    )
+    if world.is_main:
+        _store(encoded, judges[0], evaluation, scores, reporter)
+    return evaluation
+
+
+def _scorer_names(asked: Sequence[str], recipe: Recipe) -> list[str]:
+    """By default the run's own scorer, then PAOS if it fits, and plain Mahalanobis."""
+    fitting = fitting_scorers(recipe)
+    if not asked or "all" in asked:
+        others = fitting if asked else [name for name in ("paos", "mahalanobis") if name in fitting]
+        asked = [default_scorer(recipe), *others]
+    check_scorers(asked, recipe)
+    return list(dict.fromkeys(asked))
+
+
+def _mean(results: list[Result]) -> Mean:
+    return Mean(*(fmean(getattr(result, field.name) for result in results) for field in fields(Mean)))
+
+
+def _store(
+    encoded: EncodedSets, judge: Judge, evaluation: Evaluation, scores: dict[str, dict[str, Tensor]], reporter: Reporter
+) -> None:
+    """A run that is read-only or busy can still be scored."""
+    folder = encoded.run.folder
+    columns = {**scores, "class": encoded.classes(judge)}
+    tensors = {
+        f"{column}.{i}": values for column, by_set in columns.items() for i, values in enumerate(by_set.values())
+    }
+    sets = [
+        {"name": name, "images": [[str(s.path.absolute()), s.name, s.label, s.digest] for s in samples]}
+        for name, samples in encoded.samples.items()
+    ]
+    try:
+        with writing(folder):
+            write_tensors(folder / SCORES, tensors, {"sets": sets, "evaluation": asdict(evaluation)})
+            write_json(folder / METRICS, asdict(evaluation))
+    except (ApexError, OSError) as error:
+        reporter.warn(f"These figures were not saved for the report. {error}")

@@ -1,0 +1,153 @@
+"""The train stage: choose K if need be, train or resume, fit the scorer, calibrate."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from apexctl.data.pixel_cache import decode_all
+from apexctl.data.splits import Splits
+from apexctl.engine.features import Extractor
+from apexctl.engine.open_run import Plan, Request, make_plan, open_run
+from apexctl.engine.processes import current_world
+from apexctl.engine.stages.calibrate import store_calibration
+from apexctl.engine.stages.select_k import choose_k
+from apexctl.engine.training.checkpoints import Journal, check_trackers, read_log
+from apexctl.engine.training.head_only import cross_fit, fit_judge, train_head
+from apexctl.engine.training.loop import run_loop
+from apexctl.engine.training.pace import warn_if_slow
+from apexctl.engine.training.step import Trainer
+from apexctl.engine.training.views import PixelViews
+from apexctl.judge import Judge
+from apexctl.locations import run_folder
+from apexctl.method.objectives.base import Objective
+from apexctl.models.encoder import Encoder, build_encoder
+from apexctl.models.heads import Head, build_head
+from apexctl.progress import SILENT, Reporter
+from apexctl.recipe import Settings
+from apexctl.run import CALIBRATION, FEATURES, Run
+from apexctl.storage import write_tensors
+
+
+@dataclass(frozen=True)
+class Training:
+    """`loss` is the last epoch's mean. `processes` is the number that finished the training."""
+
+    run: Path
+    recipe: str
+    classes: int
+    prototypes: int
+    images: dict[str, int]
+    epochs: int
+    steps: int
+    processes: int
+    loss: float
+    calibration_images: int
+
+
+def train(
+    dataset: str | Path | None = None,
+    *,
+    run: str | Path | None = None,
+    recipe: str | Path | None = None,
+    settings: Settings | None = None,
+    force: bool = False,
+    reporter: Reporter = SILENT,
+) -> Training:
+    """Take a run as far as its data allows. Calling it again resumes; on a finished run it does nothing."""
+    world, request = current_world(), Request(run_folder(run), dataset, recipe, settings or {}, force)
+    finished = complete(request, world.on_main(lambda: make_plan(request)), reporter)
+    return world.on_main(lambda: _summary(finished))
+
+
+def complete(request: Request, plan: Plan, reporter: Reporter, *, calibrate: bool = True) -> Run:
+    """Do whichever stages the run has not finished."""
+    world = current_world()
+    check_trackers(plan.recipe)
+    with world.writing(request.folder):
+        run, splits = world.on_main(lambda: open_run(request, plan, reporter))
+        if run.done("train"):
+            reporter.note(f"{run.folder} is already trained.")
+        else:
+            _train(run, splits, reporter)
+        if calibrate and not run.done("calibrate"):
+            _calibrate(run, splits, reporter)
+    return run
+
+
+def _k(run: Run, splits: Splits, reporter: Reporter, h: Tensor | None = None) -> list[int]:
+    """Only APEX needs K chosen; the other objectives bring their own."""
+    return choose_k(run, splits, reporter, h) if run.recipe.objective == "apex" else [1] * len(run.classes)
+
+
+def _train(run: Run, splits: Splits, reporter: Reporter) -> None:
+    world, recipe, labels = current_world(), run.recipe, splits.labels(splits.train)
+    torch.manual_seed(recipe.seed)
+    with reporter.task("Loading the backbone"):
+        encoder = build_encoder(recipe, splits.native_size)
+    if recipe.frozen:
+        readouts = Extractor.of(encoder).exactly(splits.train, "Encoding training images", reporter)
+        k = _k(run, splits, reporter, readouts[:, 0])
+        head, objective = train_head(readouts[:, 0], labels, k, recipe, reporter, run.folder)
+    else:
+        warn_if_slow(encoder, recipe, len(labels), reporter)
+        head, objective = _train_network(encoder, run, splits, _k(run, splits, reporter), reporter)
+        readouts = Extractor.of(encoder).exactly(splits.train, "Encoding training images", reporter)
+
+    def store() -> Run:
+        judge, prototypes = fit_judge(readouts, labels, head, objective, recipe)
+        run.write_model(encoder, head)
+        write_tensors(run.folder / FEATURES, {"readouts": readouts, "labels": labels})
+        judge.save(run)
+        if prototypes:
+            run.write_prototypes(prototypes)
+        run.record.processes = world.size
+        run.seal()
+        run.save("train")
+        return run
+
+    with reporter.task("Fitting the scorer"):
+        run.record = world.on_main(store).record
+
+
+def _train_network(
+    encoder: Encoder, run: Run, splits: Splits, k: list[int], reporter: Reporter
+) -> tuple[Head, Objective]:
+    world, recipe = current_world(), run.recipe
+    views = PixelViews(decode_all(splits.train, encoder.decode_size, reporter), recipe, world.device)
+    torch.manual_seed(recipe.seed)
+    head = build_head(recipe, encoder.backbone.dim, len(k))
+    trainer = Trainer(nn.Sequential(encoder, head), head.dim, views, splits.labels(splits.train), k, recipe)
+    run_loop(Journal(trainer, run.folder), "Training", reporter)
+    world.adopt_buffers(encoder)
+    return head, trainer.objective
+
+
+def _calibrate(run: Run, splits: Splits, reporter: Reporter) -> None:
+    recipe = run.recipe
+    if splits.calibration:
+        encoder, head = run.read_model()
+        readouts = Extractor.of(encoder).exactly(splits.calibration, "Encoding calibration images", reporter)
+        store_calibration(run, Judge.load(run, head)(readouts)[1], "held-out", reporter)
+    elif recipe.frozen and recipe.calibration_fraction:
+        stored, digests = run.tensors(FEATURES), [sample.digest for sample in splits.train]
+        scores = cross_fit(stored["readouts"], stored["labels"], digests, _k(run, splits, reporter), recipe, reporter)
+        if len(scores):
+            store_calibration(run, scores, "cross-fit", reporter)
+
+
+def _summary(run: Run) -> Training:
+    last, prototypes = read_log(run.folder)[-1], run.read_prototypes()
+    return Training(
+        run.folder,
+        run.record.recipe_name,
+        classes=len(run.classes),
+        prototypes=len(prototypes.vectors) if prototypes else 0,
+        images=run.record.images,
+        epochs=int(last["epoch"]),
+        steps=int(last["step"]),
+        processes=run.record.processes or 1,
+        loss=last["loss"],
+        calibration_images=len(run.tensors(CALIBRATION)["scores"]) if run.done("calibrate") else 0,
+    )

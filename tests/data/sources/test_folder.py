@@ -1,0 +1,118 @@
+import os
+import shutil
+import unicodedata
+
+import pytest
+from support.images import CLASSES, encoded, picture, write_classes, write_images
+
+from apexctl.data.sources.lookup import find_source
+from apexctl.errors import InputError
+
+CLEAN = sorted((name, None) for name in CLASSES for _ in range(2))
+
+
+def found(folder, listener):
+    return sorted((entry.label, entry.split) for entry in find_source(folder).read(listener))
+
+
+@pytest.fixture
+def root(tmp_path):
+    return write_classes(tmp_path / "photos", 2)
+
+
+@pytest.mark.parametrize(
+    "clutter",
+    [
+        ".ipynb_checkpoints/a.png",
+        "ant/.ipynb_checkpoints/0-checkpoint.png",
+        "__MACOSX/ant/._0.png",
+        "ant/._a.jpg",
+        ".DS_Store",
+        "ant/Thumbs.db",
+        "ant/desktop.ini",
+        "ant/@eaDir/0.png/SYNOPHOTO_THUMB_M.jpg",
+        "$RECYCLE.BIN/S-1-5/a.png",
+        "System Volume Information/a.png",
+        "#recycle/a.png",
+        ".Trash-1000/files/a.png",
+        "lost+found/a.png",
+    ],
+)
+def test_what_systems_leave_behind_is_passed_over_in_silence(root, clutter, listener):
+    (root / clutter).parent.mkdir(parents=True, exist_ok=True)
+    (root / clutter).write_bytes(encoded(picture(0)))
+    assert found(root, listener) == CLEAN
+    assert not listener.warnings
+
+
+@pytest.mark.parametrize(
+    "name", ["notes.txt", "0.xml", "0.json", "0.png.xmp", "0.THM", "0.png~", "0.CR2", "0.png.part"]
+)
+def test_sidecars_and_backups_are_named_and_passed_over(root, name, listener):
+    (root / "ant" / name).write_bytes(encoded(picture(0)))
+    assert found(root, listener) == CLEAN
+    assert listener.warned(name)
+
+
+def test_an_empty_class_and_a_pipe_are_reported(root, listener):
+    (root / "dog").mkdir()
+    os.mkfifo(root / "ant" / "pipe.jpg")
+    assert found(root, listener) == CLEAN
+    assert listener.warned("dog", "no images")
+    assert listener.warned("pipe.jpg")
+
+
+def test_wrappers_nesting_and_links_change_nothing(root, tmp_path, listener):
+    (root / "ant/2024/may").mkdir(parents=True)
+    shutil.move(root / "ant/0.png", root / "ant/2024/may")
+    (root / "bee").rename(tmp_path / "elsewhere")
+    (root / "bee").symlink_to(tmp_path / "elsewhere")
+    (root / "cat/loop").symlink_to(root)
+    (root / "cat/up").symlink_to(tmp_path)
+    (tmp_path / "outer").mkdir()
+    shutil.move(root, tmp_path / "outer")
+    assert found(tmp_path / "outer", listener) == CLEAN
+
+
+@pytest.mark.parametrize(
+    ("train", "other", "split"),
+    [
+        ("Train", "Valid", "validation"),
+        ("train", "val", "validation"),
+        ("training", "validation", "validation"),
+        ("train/train", "test/test", "test"),
+        ("wrapper/training_set", "wrapper/TEST", "test"),
+    ],
+)
+def test_split_folders_under_their_usual_names(tmp_path, train, other, split, listener):
+    for folder in (train, other):
+        write_classes(tmp_path / "set" / folder, 1)
+    assert found(tmp_path / "set", listener) == sorted((name, part) for name in CLASSES for part in ("train", split))
+
+
+def test_a_class_may_be_called_train(tmp_path, listener):
+    root = write_classes(tmp_path / "vehicles", 1, ["bus", "car", "train"])
+    assert found(root, listener) == [("bus", None), ("car", None), ("train", None)]
+
+
+def test_odd_file_names_are_read(tmp_path, listener):
+    names = ["A.JPG", "b.jpeg", "really a png.jpg", "café [1].png", "猫.png", "no-suffix"]
+    (tmp_path / "flat").mkdir()
+    for name in names:
+        (tmp_path / "flat" / name).write_bytes(encoded(picture(0)))
+    assert sorted(entry.name for entry in find_source("flat").read(listener)) == sorted(f"flat/{n}" for n in names)
+
+
+def test_composed_and_decomposed_accents_are_one_class(tmp_path, listener):
+    for split, form in (("train", "NFC"), ("test", "NFD")):
+        write_images(tmp_path / "set" / split / unicodedata.normalize(form, "café"), 0, 1)
+    assert found(tmp_path / "set", listener) == [("café", "test"), ("café", "train")]
+
+
+def test_a_missing_or_imageless_source_is_refused(tmp_path, listener):
+    with pytest.raises(InputError, match='Did you mean "cifar100"'):
+        find_source("cifar-100")
+    (tmp_path / "docs").mkdir()
+    (tmp_path / "docs/a.pdf").write_text("x")
+    with pytest.raises(InputError, match=r"holds no images, only docs/a\.pdf"):
+        find_source("docs").read(listener)
