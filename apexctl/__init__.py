@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from apexctl.errors import ApexError, InputError
 from apexctl.progress import Reporter
+from apexctl.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from apexctl.detector import Detector, Verdict
@@ -16,7 +17,6 @@ if TYPE_CHECKING:
     from apexctl.engine.stages.train import train
     from apexctl.method.objectives.apex import ApexLoss
 
-__version__ = "0.1.0"
 __all__ = [
     "ApexError",
     "ApexLoss",

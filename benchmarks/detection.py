@@ -17,7 +17,7 @@ from sklearn.linear_model import LogisticRegression
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from apexctl.engine.features import Extractor
+from apexctl.engine.features import SharedExtractor
 from apexctl.engine.ood_sets import choose_images
 from apexctl.engine.open_run import Request, make_plan
 from apexctl.engine.stages.train import complete
@@ -94,7 +94,7 @@ def measure(task: Task, recipe: str, seed: int, with_peers: bool) -> dict[str, n
         evidence = stored_evidence(run, head, run.recipe)
         sets = [choose_images(run, [name], None, n, task.id_limit or 10**9, SILENT) for name, n in task.ood.items()]
     samples = [sets[0].known, *(images for each in sets for images in each.ood.values())]
-    known, *ood = (Extractor.of(encoder).exactly(images, "", SILENT) for images in samples)
+    known, *ood = (SharedExtractor.of(encoder).exactly(images, "", SILENT) for images in samples)
 
     judges = {name: Judge.fit(evidence, head, name) for name in ("fusion", "paos")}
     scorers: dict[str, Score] = {f"apexctl {name}": lambda r, j=judge: j(r)[1] for name, judge in judges.items()}

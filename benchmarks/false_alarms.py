@@ -7,7 +7,7 @@ from torch import Tensor
 
 from apexctl.data.sources.lookup import find_source
 from apexctl.data.splits import make_splits
-from apexctl.engine.features import Extractor
+from apexctl.engine.features import SharedExtractor
 from apexctl.engine.training.head_only import cross_fit, fit_judge, train_head
 from apexctl.method.bic import sweep
 from apexctl.method.calibration import p_values
@@ -32,7 +32,7 @@ def pool(dataset: str) -> list[Tensor]:
     recipe = load_recipe("frozen")
     splits = make_splits(find_source(dataset), recipe, SILENT)
     samples = splits.train + splits.calibration + splits.test
-    readouts = Extractor.of(build_encoder(recipe, splits.native_size)).exactly(samples, "", SILENT)
+    readouts = SharedExtractor.of(build_encoder(recipe, splits.native_size)).exactly(samples, "", SILENT)
     return [readouts[splits.labels(samples) == label] for label in range(len(splits.classes))]
 
 

@@ -11,9 +11,10 @@ import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from apexctl.data.images.decode import Decoder
 from apexctl.data.sources.lookup import find_source
 from apexctl.data.splits import make_splits
-from apexctl.engine.features import Extractor
+from apexctl.engine.features import SharedExtractor
 from apexctl.engine.processes import current_world
 from apexctl.progress import SILENT
 from apexctl.recipe import Recipe
@@ -27,7 +28,9 @@ def measure(folder: Path) -> tuple[float, int]:
     current_world()
     start = time.perf_counter()
     splits = make_splits(find_source(folder), Recipe(test_fraction=0), SILENT)
-    Extractor(lambda pixels: pixels.flatten(1)[:, :384].float(), 224, 8, "pixels").exactly(splits.train, "", SILENT)
+    SharedExtractor(lambda pixels: pixels.flatten(1)[:, :384].float(), Decoder(224), 8, "pixels").exactly(
+        splits.train, "", SILENT
+    )
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     return time.perf_counter() - start, peak
 

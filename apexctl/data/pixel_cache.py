@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from filelock import FileLock
 
-from apexctl.data.images.decode import Pixels, decode, read_file
+from apexctl.data.images.decode import Decoder, Pixels, read_file
 from apexctl.data.parallel import in_parallel
 from apexctl.data.samples import Sample
 from apexctl.data.vector_cache import VERSION
@@ -19,16 +19,16 @@ from apexctl.storage import discard_drafts, staged
 IN_MEMORY_BYTES = 2**30
 
 
-def decode_all(samples: Sequence[Sample], size: int, reporter: Reporter) -> Pixels:
+def decode_all(samples: Sequence[Sample], decoder: Decoder, reporter: Reporter) -> Pixels:
     """Pixels [N, size, size, 3] in the order of `samples`."""
-    shape = (len(samples), size, size, 3)
+    shape = (len(samples), decoder.size, decoder.size, 3)
     if math.prod(shape) <= IN_MEMORY_BYTES:
         images = np.empty(shape, np.uint8)
-        for index, pixels in enumerate(_decoded(samples, size, reporter)):
+        for index, pixels in enumerate(_decoded(samples, decoder, reporter)):
             images[index] = pixels
         return images
 
-    key = hashlib.sha256(repr((size, [sample.digest for sample in samples])).encode()).hexdigest()[:32]
+    key = hashlib.sha256(repr((decoder, [sample.digest for sample in samples])).encode()).hexdigest()[:32]
     path = cache_root() / f"pixels-v{VERSION}" / f"{key}.bytes"
     path.parent.mkdir(parents=True, exist_ok=True)
     with FileLock(path.with_suffix(".lock")):
@@ -36,16 +36,16 @@ def decode_all(samples: Sequence[Sample], size: int, reporter: Reporter) -> Pixe
             reporter.note(f"Keeping {math.prod(shape) / 2**30:.1f} GiB of decoded images in {path.parent}")
             discard_drafts(path)
             with staged(path) as draft, draft.open("wb") as file:
-                file.writelines(pixels.tobytes() for pixels in _decoded(samples, size, reporter))
+                file.writelines(pixels.tobytes() for pixels in _decoded(samples, decoder, reporter))
     return np.memmap(path, np.uint8, "r", shape=shape)
 
 
-def _decoded(samples: Sequence[Sample], size: int, reporter: Reporter) -> Iterator[Pixels]:
+def _decoded(samples: Sequence[Sample], decoder: Decoder, reporter: Reporter) -> Iterator[Pixels]:
     def one(sample: Sample) -> Pixels:
         try:
             content, digest = read_file(sample.path)
             if digest == sample.digest:
-                return decode(content, size)
+                return decoder(content)
         except ImageError:
             pass
         raise InputError(f"{sample.name} changed while it was being read. Run the command again.")

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from apexctl.data.samples import Sample
-from apexctl.engine.features import Extractor
+from apexctl.engine.features import SharedExtractor
 from apexctl.engine.ood_sets import ImageSets
 from apexctl.judge import Judge, stored_evidence
 from apexctl.method.scorers.logits import odin_inputs
@@ -22,7 +22,7 @@ class EncodedSets:
     def __init__(self, run: Run, sets: ImageSets, reporter: Reporter) -> None:
         self.run, self._reporter = run, reporter
         self._encoder, self._head = run.read_model()
-        self._extractor = Extractor.of(self._encoder)
+        self._extractor = SharedExtractor.of(self._encoder)
         self._sets = {KNOWN: sets.known, **sets.ood}
 
     def judge(self, scorer: str, recipe: Recipe) -> Judge:
@@ -49,7 +49,7 @@ class EncodedSets:
             return {name: judge(readouts)[1] for name, (_, readouts) in self._encoded.items()}
         plain = self._extractor
         key = f"{plain.key}-odin-{self.run.record.checksums[HEAD][:16]}"
-        nudged = Extractor(self._nudged_readouts, plain.decode_size, max(1, plain.batch_size // 2), key)
+        nudged = SharedExtractor(self._nudged_readouts, plain.decoder, max(1, plain.batch_size // 2), key)
         return {
             name: judge(nudged.exactly(samples, f"ODIN's pass over {name or 'the known set'}", self._reporter))[1]
             for name, samples in self.samples.items()
@@ -68,6 +68,6 @@ class EncodedSets:
     @torch.no_grad()
     def _nudged_readouts(self, pixels: Tensor) -> Tensor:
         encoder = self._encoder
-        x = encoder.preprocess(pixels.to(encoder.mean.device).permute(0, 3, 1, 2) / 255)
+        x = encoder.preprocess(pixels.to(encoder.device).permute(0, 3, 1, 2) / 255)
         nudged = odin_inputs(lambda x: self._head(encoder.backbone(x)[:, 0].cpu()), x, encoder.std)
         return encoder.backbone(nudged).cpu()

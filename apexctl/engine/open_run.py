@@ -4,7 +4,6 @@ from dataclasses import dataclass, field
 from importlib.metadata import version
 from pathlib import Path
 
-from apexctl import __version__
 from apexctl.data.sources.lookup import Source, find_source
 from apexctl.data.splits import Splits, make_splits
 from apexctl.errors import InputError, counted, some
@@ -13,6 +12,7 @@ from apexctl.models.encoder import build_encoder, pretrained_encoder
 from apexctl.progress import Reporter
 from apexctl.recipe import PAPER_RECIPES, Recipe, ScoringSettings, Settings, load_recipe
 from apexctl.run import CHECKPOINT, Record, Run, check_free_for_run
+from apexctl.version import __version__
 
 _LIBRARIES = ("torch", "torchvision", "transformers", "accelerate", "scikit-learn", "numpy", "pillow")
 

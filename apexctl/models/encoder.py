@@ -3,12 +3,15 @@
 import hashlib
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import interpolate
 
+from apexctl.data.images.decode import VERSION as DECODING
+from apexctl.data.images.decode import Frame
+from apexctl.devices import full_precision, is_narrow, memory_layout
 from apexctl.errors import InputError
 from apexctl.models.backbone import Backbone, RawPixels
 from apexctl.models.hub import HubBackbone, weights_file
@@ -28,24 +31,41 @@ class Encoder(nn.Module):
     std: Tensor
 
     def __init__(
-        self, backbone: Backbone, decode_size: int, input_size: int, mean: Sequence[float], std: Sequence[float]
+        self,
+        backbone: Backbone,
+        decode_size: int,
+        input_size: int,
+        mean: Sequence[float],
+        std: Sequence[float],
+        frame: Frame = "centre",
+        decoding: int = DECODING,
     ) -> None:
         super().__init__()
         self.backbone, self.decode_size, self.input_size = backbone, decode_size, input_size
+        self.frame, self.decoding, self._narrow = frame, decoding, is_narrow(backbone)
         self.description: dict[str, Any] = {
             "backbone": backbone.description,
             "decode_size": decode_size,
             "input_size": input_size,
             "mean": list(mean),
             "std": list(std),
+            "frame": frame,
+            "decoding": decoding,
         }
         self.register_buffer("mean", torch.tensor(mean).view(3, 1, 1), persistent=False)
         self.register_buffer("std", torch.tensor(std).view(3, 1, 1), persistent=False)
 
     @property
+    def device(self) -> torch.device:
+        return self.mean.device
+
+    def ready_to_train(self, device: torch.device) -> Self:
+        return self.to(device, memory_format=memory_layout(device, self._narrow))  # type: ignore[call-overload]
+
+    @property
     def batch_size(self) -> int:
         """Images to encode at once: on a CPU, few enough for the activations to stay in its cache."""
-        pixels = 2**18 if self.mean.device.type == "cpu" else 2**22
+        pixels = 2**18 if self.device.type == "cpu" else 2**22
         return max(1, min(512, pixels // self.input_size**2))
 
     def forward(self, images: Tensor) -> Tensor:
@@ -58,17 +78,17 @@ class Encoder(nn.Module):
     def preprocess(self, images: Tensor) -> Tensor:
         if self.input_size != self.decode_size:
             images = interpolate(images, size=self.input_size, mode="bicubic").clamp(0, 1)
-        return ((images - self.mean) / self.std).contiguous(memory_format=torch.channels_last)
+        return ((images - self.mean) / self.std).contiguous(memory_format=memory_layout(images.device, self._narrow))
 
     @torch.no_grad()
     def encode(self, pixels: Tensor) -> Tensor:
-        """Readouts on the CPU, computed in full precision so that batching never moves a score."""
-        with torch.backends.cudnn.flags(enabled=True, allow_tf32=False):
-            return self.readouts(pixels.to(self.mean.device)).cpu()
+        """Readouts on the CPU."""
+        with full_precision(self.device):
+            return self.readouts(pixels.to(self.device)).cpu()
 
     def fingerprint(self) -> str:
-        """Identifies the weights and the preprocessing."""
-        digest = hashlib.sha256(repr(self.description).encode())
+        """Identifies the weights, the preprocessing and the kind of device."""
+        digest = hashlib.sha256(repr((self.description, self.device.type)).encode())
         for tensor in self.state_dict().values():
             digest.update(tensor.cpu().contiguous().numpy().tobytes())
         return digest.hexdigest()[:32]
@@ -119,4 +139,4 @@ def load_encoder(folder: Path, description: dict[str, Any]) -> Encoder:
             Tensors(folder / "model.safetensors").load_into(backbone)
         case _:
             backbone = RawPixels(**settings)
-    return Encoder(**{**description, "backbone": backbone}).eval().requires_grad_(False)
+    return Encoder(**{"decoding": 1, **description, "backbone": backbone}).eval().requires_grad_(False)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from PIL import Image
 
-from apexctl.data.images.decode import decode, read_file
+from apexctl.data.images.decode import Decoder, read_file
 from apexctl.data.parallel import in_parallel
 from apexctl.data.samples import Sample
 from apexctl.errors import ImageError
@@ -31,7 +31,7 @@ def thumbnails(pictures: Iterable[Picture], size: int, reporter: Reporter) -> di
             content, digest = read_file(sample.path)
             if sample.digest not in ("", digest):
                 return None
-            pixels = decode(content, size)
+            pixels = Decoder(size)(content)
         except ImageError:
             return None
         encoded = io.BytesIO()

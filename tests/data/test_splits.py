@@ -5,6 +5,7 @@ import pytest
 from support.images import CLASSES, write_classes, write_images
 
 from apexctl.data import pixel_cache
+from apexctl.data.images.decode import Decoder
 from apexctl.data.samples import subset
 from apexctl.data.sources.lookup import find_source
 from apexctl.data.splits import make_splits
@@ -96,8 +97,8 @@ def test_a_smaller_subset_lies_within_a_larger_and_can_keep_class_shares(photos,
 
 def test_large_sets_are_memory_mapped_with_the_same_pixels(photos, split, listener, monkeypatch):
     train = split(photos).train
-    in_memory = pixel_cache.decode_all(train, 16, listener)
+    in_memory = pixel_cache.decode_all(train, Decoder(16), listener)
     monkeypatch.setattr(pixel_cache, "IN_MEMORY_BYTES", 1000)
-    mapped = pixel_cache.decode_all(train, 16, listener)
+    mapped = pixel_cache.decode_all(train, Decoder(16), listener)
     assert isinstance(mapped, np.memmap)
     np.testing.assert_array_equal(mapped, in_memory)

@@ -2,7 +2,8 @@ import pytest
 import torch
 from support.running import answer, cli
 
-from apexctl.engine.features import Extractor
+from apexctl.data.images.decode import Decoder
+from apexctl.engine.features import SharedExtractor
 from apexctl.progress import SILENT
 
 
@@ -16,7 +17,8 @@ def test_an_interrupted_or_damaged_cache_gives_only_whole_features(strangers, em
         return pixels.flatten(1).float()
 
     def extract(key):
-        return torch.stack([v for batch in Extractor(function, 4, 4, key).stream(paths, "", SILENT) for _, v in batch])
+        batches = SharedExtractor(function, Decoder(4), 4, key).stream(paths, "", SILENT)
+        return torch.stack([image.vector for batch in batches for image in batch])
 
     with pytest.raises(KeyboardInterrupt):
         extract("model")

@@ -7,7 +7,8 @@ import torch
 from safetensors.torch import save_file
 
 from apexctl import ApexLoss
-from apexctl.engine.features import Extractor
+from apexctl.data.images.decode import Decoder
+from apexctl.engine.features import SharedExtractor
 from apexctl.engine.processes import current_world
 from apexctl.progress import SILENT
 
@@ -22,9 +23,11 @@ def work(images):
     result = {"prototypes": objective.prototypes, "quality": objective.quality.terms, "gradient": model.weight.grad}
 
     for count in (1, 7, 16, 17):
-        extractor = Extractor(lambda pixels: pixels.flatten(1).float(), 4, 4, key=f"test-{world.size}-{count}")
+        extractor = SharedExtractor(
+            lambda pixels: pixels.flatten(1).float(), Decoder(4), 4, key=f"test-{world.size}-{count}"
+        )
         batches = extractor.stream(sorted(images.iterdir())[:count], "", SILENT)
-        rows = [vector for batch in batches for _, vector in batch]
+        rows = [image.vector for batch in batches for image in batch]
         assert all(row.untyped_storage().nbytes() == row.nbytes for row in rows)
         result[f"rows of {count}"] = torch.stack(rows)
     return result

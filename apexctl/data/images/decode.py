@@ -5,7 +5,9 @@ import functools
 import hashlib
 import io
 import warnings
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +16,9 @@ from PIL import Image, ImageCms, ImageOps, UnidentifiedImageError
 from apexctl.errors import ImageError, InputError, import_extra
 
 Pixels = NDArray[np.uint8]
+Frame = Literal["centre", "whole"]
 
+VERSION = 1
 MAX_PIXELS = 500_000_000
 SUFFIXES = frozenset(
     {".jpg", ".jpeg", ".jpe", ".jfif", ".mpo", ".png", ".apng", ".webp", ".tif", ".tiff", ".bmp", ".dib", ".gif"}
@@ -79,14 +83,32 @@ def _formats_for(content: bytes) -> tuple[str, ...]:
     return _FORMATS
 
 
-def decode(content: bytes, size: int) -> Pixels:
-    """The centre square [size, size, 3] of an encoded image."""
-    return to_pixels(load(content, size)[0], size)
+@dataclass(frozen=True)
+class Decoder:
+    """Gives pixels [size, size, 3]: the picture's centre square, or its whole frame squeezed to fit.
+
+    A run keeps the `version` of the rules that it was trained under, because its calibration holds for no other.
+    """
+
+    size: int
+    frame: Frame = "centre"
+    version: int = VERSION
+
+    def __call__(self, content: bytes) -> Pixels:
+        return self.pixels(load(content, self.size)[0])
+
+    def pixels(self, image: Image.Image) -> Pixels:
+        profile, image = image.info.get("icc_profile"), _as_shown(image)
+        side = min(image.size)
+        left, top = (image.width - side) / 2, (image.height - side) / 2
+        box = (left, top, left + side, top + side) if self.frame == "centre" else None
+        image = image.resize((self.size, self.size), Image.Resampling.BICUBIC, box, reducing_gap=3.0)
+        transform = _to_srgb(profile, image.mode) if isinstance(profile, bytes) else None
+        return np.array(transform.apply(image) if transform else image.convert("RGB"))
 
 
-def to_pixels(image: Image.Image, size: int) -> Pixels:
-    """The centre square [size, size, 3] of the picture that a viewer shows, over white."""
-    profile = image.info.get("icc_profile")
+def _as_shown(image: Image.Image) -> Image.Image:
+    """The picture that a viewer shows: upright, in 8 bits, and over white."""
     with contextlib.suppress(Exception):  # viewers show an image whose EXIF block is broken, as it is stored
         if image.getexif().get(0x0112, 1) != 1:
             image = ImageOps.exif_transpose(image)
@@ -94,15 +116,7 @@ def to_pixels(image: Image.Image, size: int) -> Pixels:
         image = _to_eight_bits(image)
     if image.has_transparency_data:
         image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
-    if image.mode not in ("RGB", "L", "CMYK"):
-        image = image.convert("RGB")
-
-    side = min(image.size)
-    left, top = (image.width - side) / 2, (image.height - side) / 2
-    box = (left, top, left + side, top + side)
-    image = image.resize((size, size), Image.Resampling.BICUBIC, box, reducing_gap=3.0)
-    transform = _to_srgb(profile, image.mode) if isinstance(profile, bytes) else None
-    return np.array(transform.apply(image) if transform else image.convert("RGB"))
+    return image if image.mode in ("RGB", "L", "CMYK") else image.convert("RGB")
 
 
 def _to_eight_bits(image: Image.Image) -> Image.Image:

@@ -8,7 +8,7 @@ from torch import Tensor
 from apexctl.data.samples import Sample, identify, of_known_classes
 from apexctl.data.sources.listing import report_skipped
 from apexctl.data.sources.lookup import find_source
-from apexctl.engine.features import Extractor
+from apexctl.engine.features import SharedExtractor
 from apexctl.engine.processes import current_world
 from apexctl.errors import InputError, counted
 from apexctl.judge import Judge
@@ -33,7 +33,7 @@ def calibrate(source: str | Path, *, run: str | Path | None = None, reporter: Re
         opened = Run.trained(folder)
         encoder, head = opened.read_model()
         samples = world.on_main(lambda: _fresh_images(source, opened, reporter))
-        _, readouts = Extractor.of(encoder).readable(samples, str(source), reporter)
+        _, readouts = SharedExtractor.of(encoder).readable(samples, str(source), reporter)
         _refuse_too_few(source, len(readouts), opened)
         store_calibration(opened, Judge.load(opened, head)(readouts)[1], "held-out", reporter)
     return Calibration(len(readouts), 1 / (len(readouts) + 1))

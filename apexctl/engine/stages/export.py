@@ -11,7 +11,6 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from apexctl import __version__
 from apexctl.detector import Detector
 from apexctl.errors import import_extra
 from apexctl.locations import run_folder
@@ -19,6 +18,7 @@ from apexctl.method.calibration import p_values
 from apexctl.progress import Reporter
 from apexctl.run import ONNX
 from apexctl.storage import staged
+from apexctl.version import __version__
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The predict stage: a verdict for each image of some sources, as soon as it is ready."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,9 +10,8 @@ from torch import Tensor
 from apexctl.data.sources.listing import Entry
 from apexctl.data.sources.lookup import find_source
 from apexctl.detector import Detector, Verdict
-from apexctl.engine.features import Extractor
+from apexctl.engine.features import SharedExtractor
 from apexctl.engine.processes import current_world
-from apexctl.errors import ImageError
 from apexctl.method.calibration import check_rate
 from apexctl.progress import Reporter
 
@@ -34,10 +34,8 @@ def predict(sources: Sequence[str], folder: Path, rate: float, reporter: Reporte
 
 
 def _stream(detector: Detector, entries: list[Entry], rate: float, reporter: Reporter) -> Iterator[Prediction]:
-    done = 0
-    for outcomes in Extractor.of(detector.encoder).stream([e.path for e in entries], "Judging images", reporter):
-        batch, done = entries[done : done + len(outcomes)], done + len(outcomes)
-        seen = [outcome if isinstance(outcome, ImageError) else outcome[1] for outcome in outcomes]
-        verdicts = detector.verdicts([(entry.name, each) for entry, each in zip(batch, seen, strict=True)], rate)
-        for verdict, entry, each in zip(verdicts, batch, seen, strict=True):
-            yield Prediction(verdict, entry.path, None if isinstance(each, ImageError) else each)
+    listed = iter(entries)
+    for batch in SharedExtractor.of(detector.encoder).stream([e.path for e in entries], "Judging images", reporter):
+        for verdict, image, entry in zip(detector.verdicts(batch, rate), batch, listed, strict=False):
+            readouts = image.vector if isinstance(image.vector, Tensor) else None
+            yield Prediction(replace(verdict, path=entry.name), entry.path, readouts)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from apexctl.data.splits import Splits
 from apexctl.data.vector_cache import VectorCache
-from apexctl.engine.features import Extractor
+from apexctl.engine.features import SharedExtractor
 from apexctl.engine.open_run import Request, make_plan, open_run
 from apexctl.engine.processes import current_world
 from apexctl.errors import counted
@@ -88,7 +88,7 @@ def _features(recipe: Recipe, splits: Splits, reporter: Reporter) -> Tensor:
             encoder = build_encoder(recipe, splits.native_size)
         else:
             encoder = pretrained_encoder(*recipe.k_encoder, splits.native_size)
-    return Extractor.of(encoder).exactly(splits.train, "Encoding training images", reporter)[:, 0]
+    return SharedExtractor.of(encoder).exactly(splits.train, "Encoding training images", reporter)[:, 0]
 
 
 def _sweep_classes(features: Tensor, splits: Splits, recipe: Recipe, reporter: Reporter) -> list[Sweep]:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from apexctl.data.pixel_cache import decode_all
 from apexctl.data.splits import Splits
-from apexctl.engine.features import Extractor
+from apexctl.engine.features import SharedExtractor
 from apexctl.engine.open_run import Plan, Request, make_plan, open_run
 from apexctl.engine.processes import current_world
 from apexctl.engine.stages.calibrate import store_calibration
@@ -19,6 +19,7 @@ from apexctl.engine.training.loop import run_loop
 from apexctl.engine.training.pace import warn_if_slow
 from apexctl.engine.training.step import Trainer
 from apexctl.engine.training.views import PixelViews
+from apexctl.extraction import decoder_of
 from apexctl.judge import Judge
 from apexctl.locations import run_folder
 from apexctl.method.objectives.base import Objective
@@ -87,13 +88,13 @@ def _train(run: Run, splits: Splits, reporter: Reporter) -> None:
     with reporter.task("Loading the backbone"):
         encoder = build_encoder(recipe, splits.native_size)
     if recipe.frozen:
-        readouts = Extractor.of(encoder).exactly(splits.train, "Encoding training images", reporter)
+        readouts = SharedExtractor.of(encoder).exactly(splits.train, "Encoding training images", reporter)
         k = _k(run, splits, reporter, readouts[:, 0])
         head, objective = train_head(readouts[:, 0], labels, k, recipe, reporter, run.folder)
     else:
         warn_if_slow(encoder, recipe, len(labels), reporter)
         head, objective = _train_network(encoder, run, splits, _k(run, splits, reporter), reporter)
-        readouts = Extractor.of(encoder).exactly(splits.train, "Encoding training images", reporter)
+        readouts = SharedExtractor.of(encoder).exactly(splits.train, "Encoding training images", reporter)
 
     def store() -> Run:
         judge, prototypes = fit_judge(readouts, labels, head, objective, recipe)
@@ -115,10 +116,11 @@ def _train_network(
     encoder: Encoder, run: Run, splits: Splits, k: list[int], reporter: Reporter
 ) -> tuple[Head, Objective]:
     world, recipe = current_world(), run.recipe
-    views = PixelViews(decode_all(splits.train, encoder.decode_size, reporter), recipe, world.device)
+    views = PixelViews(decode_all(splits.train, decoder_of(encoder), reporter), recipe, world.device)
     torch.manual_seed(recipe.seed)
     head = build_head(recipe, encoder.backbone.dim, len(k))
-    trainer = Trainer(nn.Sequential(encoder, head), head.dim, views, splits.labels(splits.train), k, recipe)
+    model = nn.Sequential(encoder.ready_to_train(world.device), head)
+    trainer = Trainer(model, head.dim, views, splits.labels(splits.train), k, recipe)
     run_loop(Journal(trainer, run.folder), "Training", reporter)
     world.adopt_buffers(encoder)
     return head, trainer.objective
@@ -128,7 +130,7 @@ def _calibrate(run: Run, splits: Splits, reporter: Reporter) -> None:
     recipe = run.recipe
     if splits.calibration:
         encoder, head = run.read_model()
-        readouts = Extractor.of(encoder).exactly(splits.calibration, "Encoding calibration images", reporter)
+        readouts = SharedExtractor.of(encoder).exactly(splits.calibration, "Encoding calibration images", reporter)
         store_calibration(run, Judge.load(run, head)(readouts)[1], "held-out", reporter)
     elif recipe.frozen and recipe.calibration_fraction:
         stored, digests = run.tensors(FEATURES), [sample.digest for sample in splits.train]

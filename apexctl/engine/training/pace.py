@@ -21,7 +21,7 @@ def warn_if_slow(encoder: Encoder, recipe: Recipe, images: int, reporter: Report
     views = 2 * schedule.batch_size * schedule.steps / world.size
     if views * encoder.input_size**2 < _SMALL_JOB:
         return
-    model = copy.deepcopy(encoder).to(world.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+    model = copy.deepcopy(encoder).ready_to_train(world.device)
     count = max(2, min(model.batch_size // (8 if world.device.type == "cpu" else 1), schedule.batch_size))
     sample, dtype = (torch.zeros(count, 3, *[encoder.decode_size] * 2), compute_dtype(recipe.precision, world.device))
     seconds = []

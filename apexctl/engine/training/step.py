@@ -82,7 +82,7 @@ class Trainer:
                 f"A batch of {self.schedule.batch_size} cannot feed {self.world.size} processes. Use fewer."
             )
         device = self.world.device
-        self.model = model.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.model = model.to(device)
         replica = self.world.replicate(self.model)
         self._forward: Callable[[Tensor], Tensor] = torch.compile(replica) if recipe.compile else replica
         self.objective = build_objective(recipe, k, dim).to(device)

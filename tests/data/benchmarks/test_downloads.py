@@ -24,7 +24,7 @@ from torchvision import datasets
 
 from apexctl.data.benchmarks import downloads
 from apexctl.data.benchmarks.catalogue import BENCHMARKS, GROUPS
-from apexctl.data.images.decode import decode
+from apexctl.data.images.decode import Decoder
 from apexctl.data.sources.lookup import find_source
 from apexctl.progress import SILENT
 
@@ -197,7 +197,7 @@ def test_cifar_arrays_come_through_torchvision_unchanged(data_root, monkeypatch)
 
     entries = find_source("cifar100").read_held_out(SILENT)
     assert [(entry.label, entry.split) for entry in entries] == [("apple", "test"), ("bed", "test")]
-    np.testing.assert_array_equal(decode(entries[0].path.read_bytes(), 32), images[1])
+    np.testing.assert_array_equal(Decoder(32)(entries[0].path.read_bytes()), images[1])
 
 
 def test_svhn_comes_through_torchvision_unchanged(data_root, monkeypatch):
@@ -207,7 +207,7 @@ def test_svhn_comes_through_torchvision_unchanged(data_root, monkeypatch):
     monkeypatch.setitem(datasets.SVHN.split_list, "test", ["", path.name, md5(path.read_bytes())])
     entries = find_source("svhn").read_held_out(SILENT)
     assert [entry.label for entry in entries] == ["0", "3"]
-    np.testing.assert_array_equal(decode(entries[0].path.read_bytes(), 32), image)
+    np.testing.assert_array_equal(Decoder(32)(entries[0].path.read_bytes()), image)
 
 
 def test_the_catalogue_agrees_with_torchvision():

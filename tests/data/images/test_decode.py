@@ -8,10 +8,14 @@ import pytest
 from PIL import Image, ImageCms
 from support.images import encoded, picture
 
-from apexctl.data.images.decode import decode
+from apexctl.data.images.decode import Decoder
 from apexctl.errors import ImageError
 
 UPRIGHT = picture(0, size=64)
+
+
+def decode(content, size):
+    return Decoder(size)(content)
 
 
 def differs_by(content, expected=UPRIGHT):

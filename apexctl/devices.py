@@ -1,0 +1,41 @@
+"""Which device computes, and how exactly."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import nn
+
+_VECTOR_WIDTH = 16  # floats in an AVX-512 register
+
+
+def is_narrow(model: nn.Module) -> bool:
+    """Whether a strided 1×1 convolution has fewer input channels than a CPU's vector holds."""
+    convolutions = (module for module in model.modules() if isinstance(module, nn.Conv2d))
+    return any(c.kernel_size == (1, 1) and c.stride != (1, 1) and c.in_channels < _VECTOR_WIDTH for c in convolutions)
+
+
+def memory_layout(device: torch.device, narrow: bool) -> torch.memory_format:
+    """Channels-last is the faster layout, but two backends train wrongly in it.
+
+    MPS gives batch norm wrong gradients (pytorch#175189), and oneDNN overruns a buffer for a narrow model's weight
+    gradient (oneDNN#6035).
+    """
+    faulty = device.type == "mps" or (device.type == "cpu" and narrow)
+    return torch.contiguous_format if faulty else torch.channels_last
+
+
+@contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Compute in true float32, whatever the caller has set, so that neither batching nor the caller moves a score."""
+    backends = torch.backends
+    switches = (backends.cuda.matmul, backends.cudnn.conv, backends.mkldnn.matmul, backends.mkldnn.conv)  # type: ignore[attr-defined]
+    before = [switch.fp32_precision for switch in switches]
+    try:
+        for switch in switches:
+            switch.fp32_precision = "ieee"
+        with torch.autocast(device.type, enabled=False):
+            yield
+    finally:
+        for switch, value in zip(switches, before, strict=True):
+            switch.fp32_precision = value

@@ -1,0 +1,50 @@
+import copy
+from functools import partial
+from operator import attrgetter
+
+import pytest
+import torch
+from support.running import answer
+
+from apexctl.devices import memory_layout
+from apexctl.models.encoder import build_encoder, pretrained_encoder
+from apexctl.recipe import Recipe
+
+
+@pytest.mark.parametrize("width", [2, 4, 7, 8, 16])
+def test_a_narrow_resnet_gets_the_gradients_of_float64(width):
+    encoder = build_encoder(Recipe(backbone="resnet10", width=width, image_size=16), 16).ready_to_train(
+        torch.device("cpu")
+    )
+    exact, images = copy.deepcopy(encoder).double(), torch.rand(16, 3, 16, 16)
+    assert encoder.preprocess(images).is_contiguous() == encoder.backbone.conv1.weight.is_contiguous() == (width < 16)
+    encoder(images).square().sum().backward()
+    exact(images.double()).square().sum().backward()
+    for ours, theirs in zip(encoder.parameters(), exact.parameters(), strict=True):
+        assert (ours.grad - theirs.grad).norm() < 0.01 * theirs.grad.norm()
+
+
+def test_a_narrow_resnet_trains(photos, scratch):
+    assert answer("train", "--dataset", photos, "--recipe", scratch, "--set", "width=4")["steps"] == 12
+
+
+def test_apples_gpu_gets_the_plain_layout():
+    assert memory_layout(torch.device("mps"), narrow=False) == torch.contiguous_format
+    assert memory_layout(torch.device("cuda"), narrow=True) == torch.channels_last
+
+
+@pytest.mark.parametrize("switch", ["", "cudnn.conv", "cuda.matmul", "mkldnn.matmul"])
+@pytest.mark.parametrize("value", ["tf32", "ieee"])
+def test_features_ignore_the_callers_precision_and_leave_it_as_it_was(tiny_dino, request, switch, value):
+    encoder, pixels = pretrained_encoder(str(tiny_dino), 32, 32), torch.randint(256, (2, 32, 32, 3), dtype=torch.uint8)
+    expected, backends, inside = encoder.encode(pixels), torch.backends, set()
+    target = attrgetter(switch)(backends) if switch else backends
+    for each in (backends.cudnn.conv, backends.cudnn.rnn, backends.cuda.matmul, backends.mkldnn.matmul, backends):
+        request.addfinalizer(partial(setattr, each, "fp32_precision", each.fp32_precision))
+    target.fp32_precision = value
+    encoder.backbone.register_forward_hook(
+        lambda *_: inside.update([backends.cuda.matmul.fp32_precision, backends.cudnn.conv.fp32_precision])
+    )
+    with torch.autocast("cpu", torch.bfloat16):
+        assert torch.equal(encoder.encode(pixels), expected)
+    assert (inside, target.fp32_precision) == ({"ieee"}, value)
