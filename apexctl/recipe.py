@@ -107,6 +107,8 @@ class TrainingSettings(_Table):
     """How many of the backbone's last blocks train; 0 freezes it."""
     image_size: Count = 32
     """The backbone's input size in pixels."""
+    frame: Literal["centre", "whole"] = "centre"
+    """What the backbone sees: the centre square, or all of the picture."""
     mean: tuple[float, float, float] | None = None
     """Channel means. Unset: the backbone's."""
     std: tuple[Positive, Positive, Positive] | None = None

@@ -117,14 +117,15 @@ def build_encoder(recipe: Recipe, native_size: int) -> Encoder:
     if isinstance(backbone, HubBackbone) and not recipe.frozen:
         backbone.freeze_unused()
     decode_size = min(native_size, recipe.image_size)
-    return Encoder(backbone, decode_size, recipe.image_size, recipe.mean or backbone.mean, recipe.std or backbone.std)
+    mean, std = recipe.mean or backbone.mean, recipe.std or backbone.std
+    return Encoder(backbone, decode_size, recipe.image_size, mean, std, recipe.frame)
 
 
-def pretrained_encoder(name: str, size: int, native_size: int) -> Encoder:
+def pretrained_encoder(name: str, size: int, native_size: int, frame: Frame = "centre") -> Encoder:
     """A fixed model, with its own normalisation, for choosing K."""
     size = min(size, native_size, 16) if name == "pixels" else size
     backbone = _backbone(name, size, pretrained=True, weights=None, width=64)
-    return Encoder(backbone, min(native_size, size), size, backbone.mean, backbone.std)
+    return Encoder(backbone, min(native_size, size), size, backbone.mean, backbone.std, frame)
 
 
 def load_encoder(folder: Path, description: dict[str, Any]) -> Encoder:

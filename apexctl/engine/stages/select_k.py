@@ -87,7 +87,7 @@ def _features(recipe: Recipe, splits: Splits, reporter: Reporter) -> Tensor:
         if recipe.k_encoder is None:
             encoder = build_encoder(recipe, splits.native_size)
         else:
-            encoder = pretrained_encoder(*recipe.k_encoder, splits.native_size)
+            encoder = pretrained_encoder(*recipe.k_encoder, splits.native_size, recipe.frame)
     return SharedExtractor.of(encoder).exactly(splits.train, "Encoding training images", reporter)[:, 0]
 
 
