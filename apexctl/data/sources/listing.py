@@ -19,15 +19,29 @@ _SPLITS: dict[Split, str] = {
 }
 
 
+@dataclass(frozen=True)
+class ReadOptions:
+    """What the user says about a source's tables; the rest is found. A `label_column` of "none" means no labels."""
+
+    path_column: str | None = None
+    label_column: str | None = None
+    encoding: str | None = None
+
+
 @dataclass(frozen=True, slots=True)
 class Entry:
-    """An image file. `name` is what the user calls it, which for a member of an archive is not its path."""
+    """An image file. `name` is what the user calls it, which for a member of an archive is not its path.
+
+    In a set of inspected parts, a test image may be `defective`, and have a `mask` that shows where.
+    """
 
     path: Path
     name: str
     label: str | None = None
     split: Split | None = None
     line: int | None = None
+    mask: Path | None = None
+    defective: bool = False
 
     @property
     def where(self) -> str:

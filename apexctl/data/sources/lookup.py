@@ -8,11 +8,14 @@ from apexctl.data.benchmarks.catalogue import ALIASES, BENCHMARKS, Benchmark
 from apexctl.data.benchmarks.on_disk import local_copy
 from apexctl.data.sources.benchmark import read_benchmark
 from apexctl.data.sources.folder import is_run
-from apexctl.data.sources.listing import Entry, Listing, report_skipped
+from apexctl.data.sources.listing import Entry, Listing, ReadOptions, report_skipped
+from apexctl.data.sources.parts import is_product
 from apexctl.data.sources.readers import read_path
 from apexctl.errors import InputError, counted, some
 from apexctl.locations import data_root
 from apexctl.progress import Reporter
+
+_NO_OPTIONS = ReadOptions()
 
 
 @dataclass(frozen=True)
@@ -22,10 +25,15 @@ class Source:
     address: str
     shown_as: str
     benchmark: Benchmark | None = None
+    options: ReadOptions = _NO_OPTIONS
 
     def is_local(self) -> bool:
         """Whether it can be read without a download."""
         return self.benchmark is None or local_copy(self.benchmark) is not None
+
+    def has_parts_layout(self) -> bool:
+        """Whether it is one product's folder in MVTec's layout. Only a few folders are looked at."""
+        return self.benchmark is None and is_product(data_root() / self.address)
 
     def read(self, reporter: Reporter) -> list[Entry]:
         """List the images, and report whatever was passed over."""
@@ -38,6 +46,10 @@ class Source:
             raise InputError(f"{self.shown_as} holds no images{_what_instead(listing)}. Check the path.")
         report_skipped(listing.skipped, reporter)
         return listing.entries
+
+    def read_pictures(self, reporter: Reporter) -> list[Entry]:
+        """The pictures to judge."""
+        return self.read(reporter)
 
     def read_held_out(self, reporter: Reporter) -> list[Entry]:
         """The images to evaluate on: the test split if there is one, else the validation split, else all."""
@@ -69,18 +81,18 @@ def _same(first: Path, second: Path) -> bool:
     return first.exists() and first.samefile(second)
 
 
-def find_source(given: str | Path) -> Source:
+def find_source(given: str | Path, options: ReadOptions = _NO_OPTIONS) -> Source:
     """A path that exists is taken as it is; anything else must be a name under the data root, or a benchmark."""
     text = str(given)
     path, under_root = Path(text).expanduser(), data_root() / text
     is_name = text not in ("", "..") and text == path.name
     names_another = is_name and (under_root.exists() or text in BENCHMARKS) and is_run(path)
     if text and path.exists() and not names_another and not (is_name and _same(under_root, path)):
-        return Source(str(path.resolve()), text)
+        return Source(str(path.resolve()), text, options=options)
     if is_name:
         name = text if under_root.exists() else ALIASES.get(text.lower(), text.lower())
         if name in BENCHMARKS or under_root.exists():
-            return Source(name, name, BENCHMARKS.get(name))
+            return Source(name, name, BENCHMARKS.get(name), options)
     similar = difflib.get_close_matches(text, BENCHMARKS, 1)
     raise InputError(
         f'"{text}" is not a file, a folder, or a data set under {data_root()}. '
