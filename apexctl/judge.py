@@ -10,7 +10,8 @@ from torch.nn.functional import normalize
 from apexctl.method.gaussians import class_means
 from apexctl.method.quality import RatedPrototypes
 from apexctl.method.scorers.base import Evidence, Features, State
-from apexctl.method.scorers.registry import SCORERS, default_scorer
+from apexctl.method.scorers.registry import SCORERS
+from apexctl.method.settings import ScorerConstants
 from apexctl.models.heads import Head, LinearClassifier
 from apexctl.recipe import Recipe
 from apexctl.run import FEATURES, STATISTICS, Run
@@ -19,10 +20,10 @@ from apexctl.storage import write_tensors
 _CHUNK = 2048
 
 
-def features_of(readouts: Tensor, head: Head, recipe: Recipe) -> Features:
+def features_of(readouts: Tensor, head: Head, constants: ScorerConstants) -> Features:
     h = readouts[:, 0]
     outputs = head(h)
-    use_z = recipe.score_on == "z" and not isinstance(head, LinearClassifier)
+    use_z = constants.score_on == "z" and not isinstance(head, LinearClassifier)
     unit = normalize(readouts, dim=2)
     return Features(outputs if use_z else unit[:, 0], unit, head.inputs(h), outputs)
 
@@ -56,7 +57,7 @@ def _anchors(evidence: Evidence) -> tuple[Tensor, Tensor]:
 @dataclass(frozen=True)
 class Judge:
     head: Head
-    recipe: Recipe
+    constants: ScorerConstants
     scorer: str
     state: State
     anchors: Tensor
@@ -64,12 +65,12 @@ class Judge:
 
     @classmethod
     def fit(cls, evidence: Evidence, head: Head, scorer: str) -> Self:
-        return cls(head, evidence.recipe, scorer, SCORERS[scorer].fit(evidence), *_anchors(evidence))
+        return cls(head, evidence.constants, scorer, SCORERS[scorer].fit(evidence), *_anchors(evidence))
 
     @classmethod
     def load(cls, run: Run, head: Head) -> Self:
         """The judge that gives the run's verdicts, exactly as it was calibrated."""
-        stored, scorer = run.tensors(STATISTICS), default_scorer(run.recipe)
+        stored, scorer = run.tensors(STATISTICS), run.recipe.verdict_scorer
         return cls(head, run.recipe, scorer, stored.under("scorer."), stored["anchors"], stored["anchor_classes"])
 
     def save(self, run: Run) -> None:
@@ -79,7 +80,7 @@ class Judge:
         )
 
     def judge_batch(self, readouts: Tensor) -> tuple[Tensor, Tensor]:
-        features = features_of(readouts, self.head, self.recipe)
+        features = features_of(readouts, self.head, self.constants)
         nearest = (features.outputs @ self.anchors.T).argmax(dim=1)
         return self.anchor_classes[nearest], SCORERS[self.scorer].score(self.state, features)
 

@@ -22,3 +22,10 @@ def cache_root() -> Path:
 def data_root() -> Path:
     """Holds the data sets that are asked for by name."""
     return _folder("APEXCTL_DATA", user_cache_path("apexctl") / "data").absolute()
+
+
+def shipped_recipes() -> dict[str, Path]:
+    """A wheel holds the recipes inside the package; a checkout holds them beside it."""
+    package = Path(__file__).parent
+    folder = package / "recipes" if (package / "recipes").is_dir() else package.parent / "recipes"
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}

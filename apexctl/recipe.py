@@ -2,65 +2,32 @@
 
 import difflib
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, Field, ValidationError, create_model
 
 from apexctl.errors import InputError
+from apexctl.locations import shipped_recipes
+from apexctl.method.objectives.base import Objective
+from apexctl.method.objectives.registry import OBJECTIVES
+from apexctl.method.scorers.registry import SCORERS
+from apexctl.method.settings import Count, NonNegative, Positive, PrototypeSettings, ScorerConstants, Share, Table
 
 Settings = dict[str, Any]
-Count = Annotated[int, Field(ge=1)]
-Positive = Annotated[float, Field(gt=0)]
-NonNegative = Annotated[float, Field(ge=0)]
-Share = Annotated[float, Field(ge=0, lt=1)]
 Seed = Annotated[int, Field(ge=0, lt=2**32)]
 Strategy = Literal["bic", "fixed", "random-uniform", "dirichlet-noise", "shuffle-bic"]
-ObjectiveName = Literal["apex", "palm", "cider", "supcon", "cross-entropy"]
-ScorerName = Literal["fusion", "paos", "mahalanobis", "rmd", "knn", "ssd", "msp", "energy", "odin", "vim"]
+if TYPE_CHECKING:
+    ObjectiveName = ScorerName = str
+else:
+    ObjectiveName, ScorerName = Literal[*OBJECTIVES], Literal[*SCORERS]
 
 PAPER_RECIPES = ("cifar100", "cifar10", "imagenet100")
 DEFAULT_ENCODER = "facebook/dinov2-small"
 
 
-class _Table(BaseModel):
-    model_config = ConfigDict(
-        extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True, coerce_numbers_to_str=True
-    )
-
-
-class SupConConstants(_Table):
-    tau: Positive = 0.1
-    """Temperature τ."""
-
-
-class ApexConstants(SupConConstants):
-    tau_p: Positive = 0.5
-    """Temperature τ_p of the prototype contrast."""
-    epsilon: Positive = 0.05
-    """Sinkhorn's ε."""
-    sinkhorn_rounds: Count = 3
-    """Sinkhorn's iterations."""
-    contrast_weight: NonNegative = 1.0
-    """Weight λ of the prototype contrast."""
-
-
-class PalmConstants(ApexConstants):
-    k: Count = 6
-    """Prototypes in every class."""
-    top: Count = 5
-    """Prototypes that each sample keeps."""
-
-
-class CiderConstants(SupConConstants):
-    compactness_weight: Positive = 1.0
-    """Weight of the compactness loss."""
-    momentum: Share = 0.5
-    """Share of a prototype that survives each sample."""
-
-
-class DataSettings(_Table):
+class DataSettings(Table):
     seed: Seed = 0
     """Seeds the splits, K, the weights, the sample order and the views."""
     subset_seed: Seed | None = None
@@ -77,7 +44,7 @@ class DataSettings(_Table):
     """Share set aside for calibration, if the source has no split for it."""
 
 
-class KSettings(_Table):
+class KSettings(Table):
     strategy: Strategy = "bic"
     """How K is chosen."""
     k: Count = 6
@@ -94,7 +61,7 @@ class KSettings(_Table):
     """Dimensions to reduce each class to first; 0 keeps all."""
 
 
-class TrainingSettings(_Table):
+class TrainingSettings(Table):
     backbone: str = "resnet34"
     """resnet10, resnet18, resnet34, resnet50, a hub model or its folder."""
     pretrained: bool = False
@@ -117,19 +84,6 @@ class TrainingSettings(_Table):
     """The map from features h to embeddings z."""
     embedding_dim: Count = 128
     """Size of z under the MLP head."""
-
-    objective: ObjectiveName = "apex"
-    """The loss."""
-    apex: ApexConstants = ApexConstants()
-    palm: PalmConstants = PalmConstants()
-    cider: CiderConstants = CiderConstants()
-    supcon: SupConConstants = SupConConstants()
-    beta: Annotated[float, Field(gt=0, le=1)] = 0.001
-    """Pace β of the moving averages of prototypes and quality."""
-    update: Literal["sum", "mean"] = "sum"
-    """APEX moves a prototype by the weighted sum or mean of its samples."""
-    prototype_start: Literal["uniform", "data"] = "uniform"
-    """Start prototypes at random, or at k-means centres of the first embeddings."""
 
     epochs: Count = 500
     """Passes over the training images."""
@@ -160,28 +114,30 @@ class TrainingSettings(_Table):
     """With a frozen backbone, the share of features that a view drops."""
 
 
-class ScoringSettings(_Table):
+class ObjectiveSettings(PrototypeSettings):
+    objective: ObjectiveName = "apex"
+    """The loss."""
+
+
+if TYPE_CHECKING:
+
+    class ObjectiveTables(Table): ...
+
+else:
+    # A table of constants for each objective that has some, under the objective's name.
+    ObjectiveTables = create_model(
+        "ObjectiveTables",
+        __base__=Table,
+        **{name: (kind.constants, kind.constants()) for name, kind in OBJECTIVES.items() if kind.constants},
+    )
+
+
+class ScoringSettings(ScorerConstants):
     scorer: ScorerName | None = None
     """The score behind verdicts. Unset: that of the objective's paper."""
-    score_on: Literal["h", "z"] = "h"
-    """What paos, mahalanobis, rmd, knn and ssd measure: features or embeddings."""
-    alpha: float = 0.5
-    """Weight α of class confidence in PAOS."""
-    tau_q: Positive = 0.1
-    """Temperature τ_q of class confidence."""
-    quality: Literal["moving-average", "exact"] = "moving-average"
-    """Which prototype quality scoring uses."""
-    quality_terms: Literal["both", "cohesion", "separation"] = "both"
-    """Which terms make up quality in PAOS."""
-    covariance: Literal["pooled", "total"] = "pooled"
-    """Σ within classes, or over all images."""
-    shrinkage: bool = True
-    """Apply Ledoit-Wolf shrinkage to Σ."""
-    knn_k: Count = 50
-    """The neighbour whose distance knn takes."""
 
 
-class RuntimeSettings(_Table):
+class RuntimeSettings(Table):
     """These may change when a run resumes."""
 
     compile: bool = False
@@ -194,7 +150,35 @@ class RuntimeSettings(_Table):
     """Accelerate trackers, such as tensorboard or wandb."""
 
 
-class Recipe(RuntimeSettings, ScoringSettings, TrainingSettings, KSettings, DataSettings):
+class Recipe(
+    RuntimeSettings, ScoringSettings, ObjectiveTables, ObjectiveSettings, TrainingSettings, KSettings, DataSettings
+):
+    @property
+    def objective_class(self) -> type[Objective]:
+        return OBJECTIVES[self.objective]
+
+    def build_objective(self, k: Sequence[int], dim: int) -> Objective:
+        """`k` has an entry for each class."""
+        constants = getattr(self, self.objective).model_dump() if self.objective_class.constants else {}
+        return self.objective_class.build(k, dim, self, **constants)
+
+    @property
+    def fitting_scorers(self) -> list[str]:
+        return [name for name, scorer in SCORERS.items() if scorer.needs in (None, self.objective_class.offers)]
+
+    @property
+    def verdict_scorer(self) -> str:
+        """The recipe's scorer; or the objective's own, if the recipe names none or one that does not fit."""
+        return str(self.scorer if self.scorer in self.fitting_scorers else self.objective_class.own_scorer)
+
+    def check_scorers(self, names: Iterable[str]) -> None:
+        for name in names:
+            if name not in self.fitting_scorers:
+                why = f'There is no scorer "{name}"'
+                if name in SCORERS:
+                    why = f"{name} needs {SCORERS[name].needs}, which the {self.objective} objective does not give"
+                raise InputError(f"{why}. These fit the run: {', '.join(self.fitting_scorers)}.")
+
     @property
     def frozen(self) -> bool:
         return self.train_blocks == 0
@@ -292,13 +276,6 @@ def parse_assignments(assignments: Iterable[str]) -> Settings:
         except tomllib.TOMLDecodeError:
             settings[key] = None if text.lower() == "none" else text
     return settings
-
-
-def shipped_recipes() -> dict[str, Path]:
-    """A wheel holds the recipes inside the package; a checkout holds them beside it."""
-    package = Path(__file__).parent
-    folder = package / "recipes" if (package / "recipes").is_dir() else package.parent / "recipes"
-    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
 
 
 def _read(name_or_file: str) -> Settings:

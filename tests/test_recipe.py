@@ -1,11 +1,10 @@
 from pathlib import Path
-from typing import get_args
 
 import pytest
 from support.running import answer, cli, refusal
 
-from apexctl.method.scorers.registry import SCORERS
-from apexctl.recipe import ScorerName, load_recipe, parse_assignments, shipped_recipes
+from apexctl.locations import shipped_recipes
+from apexctl.recipe import load_recipe, parse_assignments
 
 
 @pytest.mark.parametrize("name", shipped_recipes())
@@ -39,7 +38,3 @@ def test_assignments_are_toml_or_plain_text():
     recipe = load_recipe("frozen", settings)
     assert (recipe.apex.tau, recipe.flip, recipe.backbone, recipe.scorer) == (0.2, False, "a/b", None)
     assert (recipe.classes, recipe.strategy) == (("1", "2"), "fixed")
-
-
-def test_a_recipe_can_name_every_scorer():
-    assert get_args(ScorerName) == tuple(SCORERS)

@@ -4,6 +4,7 @@ import click
 
 from apexctl.cli.options import common_options
 from apexctl.cli.terminal import show_json, show_table, suggest
+from apexctl.locations import shipped_recipes
 
 
 @click.group("recipes", invoke_without_command=True)
@@ -19,8 +20,6 @@ def command(context: click.Context, as_json: bool, **_: object) -> None:
 @common_options
 def list_recipes(as_json: bool, **_: object) -> None:
     """List the recipes."""
-    from apexctl.recipe import shipped_recipes
-
     purposes = {name: path.read_text("utf-8").splitlines()[0].lstrip("# ") for name, path in shipped_recipes().items()}
     if as_json:
         show_json({"recipes": [{"name": name, "purpose": purpose} for name, purpose in purposes.items()]})

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     multiple=True,
     callback=comma_list,
     metavar="A,B",
-    help="fusion, paos, mahalanobis, rmd, knn, ssd, msp, energy, odin, vim, or all that fit.",
+    help="Scorers such as fusion, paos or knn; or all that fit the run.",
 )
 @click.option("--alpha", type=float, help="The weight of class confidence in PAOS.  [default: 0.5]")
 @click.option(

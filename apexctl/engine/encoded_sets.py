@@ -10,7 +10,6 @@ from apexctl.engine.features import SharedExtractor
 from apexctl.engine.ood_sets import ImageSets
 from apexctl.judge import Judge, stored_evidence
 from apexctl.method.scorers.logits import odin_inputs
-from apexctl.method.scorers.registry import default_scorer
 from apexctl.progress import Reporter
 from apexctl.recipe import Recipe
 from apexctl.run import HEAD, Run
@@ -27,7 +26,7 @@ class EncodedSets:
 
     def judge(self, scorer: str, recipe: Recipe) -> Judge:
         """The scorer, fitted under the scoring settings of `recipe`."""
-        if recipe == self.run.recipe and scorer == default_scorer(recipe):
+        if recipe == self.run.recipe and scorer == recipe.verdict_scorer:
             return Judge.load(self.run, self._head)
         with self._reporter.task(f"Fitting {scorer}"):
             return Judge.fit(stored_evidence(self.run, self._head, recipe), self._head, scorer)

@@ -7,7 +7,6 @@ from pathlib import Path
 from apexctl.data.sources.lookup import Source, find_source
 from apexctl.data.splits import Splits, make_splits
 from apexctl.errors import InputError, counted, some
-from apexctl.method.scorers.registry import check_scorers, default_scorer
 from apexctl.models.encoder import build_encoder, pretrained_encoder
 from apexctl.progress import Reporter
 from apexctl.recipe import PAPER_RECIPES, Recipe, ScoringSettings, Settings, load_recipe
@@ -61,8 +60,8 @@ def make_plan(request: Request) -> Plan:
         name = str(request.recipe or (source.address if source.address in PAPER_RECIPES else "frozen"))
         recipe = load_recipe(name, overrides)
     if "scorer" in request.settings and recipe.scorer:
-        check_scorers([recipe.scorer], recipe)
-    if default_scorer(recipe) == "odin":
+        recipe.check_scorers([recipe.scorer])
+    if recipe.verdict_scorer == "odin":
         raise InputError("odin needs gradients, so it cannot give verdicts. Use it with `score --scorer odin`.")
     return Plan(source, name, recipe, overrides)
 
@@ -132,7 +131,7 @@ def _check_models(run: Run, splits: Splits) -> None:
     """Load what the run will need, so that a mistyped name is refused while the old weights still stand."""
     recipe = run.recipe
     build_encoder(recipe, splits.native_size)
-    if recipe.k_encoder and recipe.objective == "apex" and recipe.strategy != "fixed" and not run.done("select-k"):
+    if recipe.k_encoder and recipe.objective_class.takes_k and recipe.strategy != "fixed" and not run.done("select-k"):
         pretrained_encoder(*recipe.k_encoder, splits.native_size)
 
 

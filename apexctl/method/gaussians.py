@@ -3,7 +3,6 @@
 from typing import Literal, NamedTuple
 
 import torch
-from sklearn.covariance import ledoit_wolf_shrinkage
 from torch import Tensor
 
 
@@ -29,6 +28,8 @@ def fit_gaussians(
     x -= means[labels] if covariance == "pooled" else centre
     variances, axes = torch.linalg.eigh(x.T @ x / len(x))
     if shrink:
+        from sklearn.covariance import ledoit_wolf_shrinkage  # slow to load, and not needed to judge
+
         amount = float(ledoit_wolf_shrinkage(x.numpy(), assume_centered=True))
         variances = (1 - amount) * variances + amount * variances.mean()
     # A direction in which training never varied still counts: moving along it is what a novel image does.

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import one_hot
 
-from apexctl.recipe import Recipe
+from apexctl.method.settings import ScorerConstants
 
 COLLISION_THRESHOLD = 0.01
 MERGE_COSINE = 0.99
@@ -92,19 +92,19 @@ class RatedPrototypes:
     smoothed_cohesion: Tensor
     smoothed_separation: Tensor
 
-    def terms(self, recipe: Recipe) -> tuple[Tensor, Tensor]:
+    def terms(self, constants: ScorerConstants) -> tuple[Tensor, Tensor]:
         """Q_C and Q_S, from the moving averages or from the exact pass."""
-        if recipe.quality == "moving-average":
+        if constants.quality == "moving-average":
             return self.smoothed_cohesion, self.smoothed_separation
         return self.cohesion, self.separation
 
-    def quality(self, recipe: Recipe) -> Tensor:
+    def quality(self, constants: ScorerConstants) -> Tensor:
         """Q = Q_C + Q_S, or one of the two for the paper's study."""
-        q_c, q_s = self.terms(recipe)
-        return {"both": q_c + q_s, "cohesion": q_c, "separation": q_s}[recipe.quality_terms]
+        q_c, q_s = self.terms(constants)
+        return {"both": q_c + q_s, "cohesion": q_c, "separation": q_s}[constants.quality_terms]
 
-    def confidence(self, recipe: Recipe) -> Tensor:
-        return confidence(self.quality(recipe), self.classes, recipe.tau_q)
+    def confidence(self, constants: ScorerConstants) -> Tensor:
+        return confidence(self.quality(constants), self.classes, constants.tau_q)
 
 
 def rate_prototypes(

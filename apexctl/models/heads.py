@@ -54,7 +54,7 @@ class LinearClassifier(Head):
 
 
 def build_head(recipe: Recipe, features: int, classes: int) -> Head:
-    if recipe.objective == "cross-entropy":
+    if recipe.objective_class.offers == "logits":
         return LinearClassifier(features, classes, recipe.frozen)
     if recipe.head == "residual":
         return ResidualHead(features)

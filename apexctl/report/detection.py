@@ -10,7 +10,6 @@ from torch import Tensor
 
 from apexctl.data.samples import Sample
 from apexctl.method.calibration import DEFAULT_RATE, threshold
-from apexctl.method.scorers.registry import default_scorer
 from apexctl.report import plots
 from apexctl.report.thumbnails import Picture
 from apexctl.run import CALIBRATION, SCORES, Run
@@ -34,7 +33,7 @@ class Detection:
 
 def _threshold(run: Run, scorer: str, alpha: float, known: Tensor) -> tuple[float, bool]:
     """The threshold of `predict` if these are its scores; else the one that keeps 95% of the known images."""
-    if run.done("calibrate") and scorer == default_scorer(run.recipe) and alpha == run.recipe.alpha:
+    if run.done("calibrate") and scorer == run.recipe.verdict_scorer and alpha == run.recipe.alpha:
         calibrated = threshold(run.tensors(CALIBRATION)["scores"], DEFAULT_RATE)
         if math.isfinite(calibrated):
             return calibrated, True
@@ -46,7 +45,7 @@ def detection(run: Run) -> Detection | None:
         return None
     stored = run.tensors(SCORES)
     evaluation, sets = stored.notes["evaluation"], stored.notes["sets"]
-    own = default_scorer(run.recipe)
+    own = run.recipe.verdict_scorer
     scorer = own if own in evaluation["mean"] else next(iter(evaluation["mean"]))
     scores = [stored[f"{scorer}.{index}"] for index in range(len(sets))]
     limit, calibrated = _threshold(run, scorer, evaluation["alpha"], scores[0])

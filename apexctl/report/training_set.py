@@ -73,7 +73,7 @@ def classes_and_pairs(
 ) -> tuple[list[ShownClass], list[ShownPair]]:
     ratings = quality(run=run.folder)
     each = max(1, min(_MOST_PER_PROTOTYPE, _PICTURE_BUDGET // len(rated.vectors)))
-    bic = run.tensors(K).get("bic") if run.done("select-k") and run.recipe.objective == "apex" else None
+    bic = run.tensors(K).get("bic") if run.done("select-k") and run.recipe.objective_class.takes_k else None
 
     classes, shown = [], []
     for label, rating in enumerate(ratings.classes):

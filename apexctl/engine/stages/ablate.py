@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from statistics import fmean
-from typing import get_args
 
 from apexctl.data.splits import make_splits
 from apexctl.engine.encoded_sets import KNOWN, EncodedSets
@@ -19,10 +18,10 @@ from apexctl.engine.studies.variants import STUDIES, Variant
 from apexctl.errors import InputError
 from apexctl.method.comparison import Summary, summarise
 from apexctl.method.metrics import FPR95_MEANING, detection_metrics
+from apexctl.method.objectives.registry import OBJECTIVES
 from apexctl.method.quality import COLLISION_THRESHOLD
-from apexctl.method.scorers.registry import check_scorers
 from apexctl.progress import Reporter
-from apexctl.recipe import KSettings, ObjectiveName, Recipe, ScoringSettings, Settings
+from apexctl.recipe import KSettings, Recipe, ScoringSettings, Settings
 from apexctl.run import STUDIES as STUDIES_FOLDER
 from apexctl.run import Run
 from apexctl.storage import write_json
@@ -79,7 +78,7 @@ def ablate(
     for seed in all_seeds:
         for variant in variants:
             recipe = base.recipe.with_settings(shared | variant.training | {"seed": seed})
-            check_scorers([variant.scorer], recipe)
+            recipe.check_scorers([variant.scorer])
             jobs[recipe].append(variant)
 
     measured: dict[str, list[Figures]] = defaultdict(list)
@@ -109,9 +108,9 @@ def _data_fingerprint(plan: Plan, reporter: Reporter) -> str:
 
 def _identity(data: str, recipe: Recipe) -> str:
     """Equal for two runs that train the same model, however they are to be scored."""
-    ignored = {*ScoringSettings.model_fields, *(() if recipe.objective == "apex" else KSettings.model_fields)}
+    ignored = {*ScoringSettings.model_fields, *(() if recipe.objective_class.takes_k else KSettings.model_fields)}
     ignored |= set() if recipe.strategy == "fixed" else {"k"}
-    ignored |= set(get_args(ObjectiveName)) - {recipe.objective}  # the other objectives' tables of constants
+    ignored |= set(OBJECTIVES) - {recipe.objective}  # the other objectives' tables of constants
     settings = {key: value for key, value in recipe.essentials().items() if key.split(".")[0] not in ignored}
     return hashlib.sha256(json.dumps([data, settings], sort_keys=True).encode()).hexdigest()[:12]
 

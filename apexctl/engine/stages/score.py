@@ -15,7 +15,6 @@ from apexctl.errors import ApexError, InputError
 from apexctl.judge import Judge
 from apexctl.locations import run_folder
 from apexctl.method.metrics import FPR95_MEANING, Metrics, Positive, detection_metrics
-from apexctl.method.scorers.registry import check_scorers, default_scorer, fitting_scorers
 from apexctl.progress import SILENT, Reporter
 from apexctl.recipe import Recipe
 from apexctl.run import METRICS, SCORES, Run, writing
@@ -117,11 +116,11 @@ def score(
 
 def _scorer_names(asked: Sequence[str], recipe: Recipe) -> list[str]:
     """By default the run's own scorer, then PAOS if it fits, and plain Mahalanobis."""
-    fitting = fitting_scorers(recipe)
+    fitting = recipe.fitting_scorers
     if not asked or "all" in asked:
         others = fitting if asked else [name for name in ("paos", "mahalanobis") if name in fitting]
-        asked = [default_scorer(recipe), *others]
-    check_scorers(asked, recipe)
+        asked = [recipe.verdict_scorer, *others]
+    recipe.check_scorers(asked)
     return list(dict.fromkeys(asked))
 
 

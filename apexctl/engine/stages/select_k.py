@@ -50,8 +50,8 @@ def select_k(
     with world.writing(request.folder):
         opened, splits = world.on_main(lambda: open_run(request, plan, reporter))
         k = choose_k(opened, splits, reporter)
-    if opened.recipe.objective != "apex":
-        reporter.warn(f"Only the apex objective uses these K; {opened.recipe.objective} does not.")
+    if not opened.recipe.objective_class.takes_k:
+        reporter.warn(f"The {opened.recipe.objective} objective does not use these K.")
     images = dict(zip(splits.classes, splits.labels(splits.train).bincount().tolist(), strict=True))
     return Selection(dict(zip(splits.classes, k, strict=True)), images, opened.recipe.strategy, sum(k))
 

@@ -79,7 +79,7 @@ def complete(request: Request, plan: Plan, reporter: Reporter, *, calibrate: boo
 
 def _k(run: Run, splits: Splits, reporter: Reporter, h: Tensor | None = None) -> list[int]:
     """Only APEX needs K chosen; the other objectives bring their own."""
-    return choose_k(run, splits, reporter, h) if run.recipe.objective == "apex" else [1] * len(run.classes)
+    return choose_k(run, splits, reporter, h) if run.recipe.objective_class.takes_k else [1] * len(run.classes)
 
 
 def _train(run: Run, splits: Splits, reporter: Reporter) -> None:

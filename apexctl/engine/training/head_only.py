@@ -15,7 +15,6 @@ from apexctl.judge import Judge, gather_evidence
 from apexctl.method.calibration import assign_folds
 from apexctl.method.objectives.base import Objective, PrototypeObjective
 from apexctl.method.quality import RatedPrototypes, rate_prototypes
-from apexctl.method.scorers.registry import default_scorer
 from apexctl.models.heads import Head, build_head
 from apexctl.progress import SILENT, Reporter
 from apexctl.recipe import Recipe
@@ -47,7 +46,7 @@ def fit_judge(
         z = head(readouts[:, 0])
         rated = rate_prototypes(z, labels, objective.prototypes, objective.prototype_class, objective.quality)
     evidence = gather_evidence(readouts, labels, head, rated, recipe)
-    return Judge.fit(evidence, head, default_scorer(recipe)), rated
+    return Judge.fit(evidence, head, recipe.verdict_scorer), rated
 
 
 def cross_fit(

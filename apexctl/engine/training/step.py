@@ -11,9 +11,8 @@ from torch import Tensor, nn
 from apexctl.engine.processes import current_world
 from apexctl.engine.training.views import Views, epoch_order, step_generator, to_device
 from apexctl.errors import InputError
+from apexctl.method.clusters import cluster_centres
 from apexctl.method.objectives.base import PrototypeObjective
-from apexctl.method.objectives.registry import build_objective
-from apexctl.method.prototypes import cluster_centres
 from apexctl.recipe import Recipe
 from apexctl.storage import Tensors
 
@@ -85,7 +84,7 @@ class Trainer:
         self.model = model.to(device)
         replica = self.world.replicate(self.model)
         self._forward: Callable[[Tensor], Tensor] = torch.compile(replica) if recipe.compile else replica
-        self.objective = build_objective(recipe, k, dim).to(device)
+        self.objective = recipe.build_objective(k, dim).to(device)
         self.optimizer = _optimizer(self.model, recipe, device)
         self.dtype = compute_dtype(recipe.precision, device)
         self.scaler = torch.amp.GradScaler(device.type, enabled=self.dtype == torch.float16)
@@ -94,11 +93,11 @@ class Trainer:
 
     @torch.no_grad()
     def place_prototypes(self) -> None:
-        """Start the prototypes on the data if the recipe asks for it. CIDER always starts at the class means."""
+        """Start the prototypes on the data if the recipe asks for it. Some objectives always do."""
         objective, recipe = self.objective, self.recipe
         if not isinstance(objective, PrototypeObjective):
             return
-        if recipe.prototype_start == "data" or recipe.objective == "cider":
+        if recipe.prototype_start == "data" or objective.starts_on_data:
             chosen = torch.cat([torch.where(self.labels == c)[0][:_START_IMAGES] for c in range(len(objective.k))])
 
             def centres() -> Tensor:

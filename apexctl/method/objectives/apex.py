@@ -1,13 +1,14 @@
 """APEX: Peng et al., "Learning with Adaptive Prototype Manifolds for OOD Detection", arXiv 2602.05349."""
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal, Self
 
 import torch
 from torch import Tensor
 
-from apexctl.method.objectives.base import Loss, PrototypeObjective, logsumexp_where, off_diagonal
+from apexctl.method.objectives.base import Loss, PrototypeObjective, Temperature, logsumexp_where, off_diagonal
 from apexctl.method.prototypes import prototype_slots, update_prototypes
+from apexctl.method.settings import Count, NonNegative, Positive, PrototypeSettings
 from apexctl.method.sinkhorn import sinkhorn_per_class
 
 
@@ -29,6 +30,17 @@ def prototype_contrast_loss(prototypes: Tensor, prototype_class: Tensor, tau_p: 
     return (logsumexp_where(logits, ~same) - log_d).mean()
 
 
+class ApexConstants(Temperature):
+    tau_p: Positive = 0.5
+    """Temperature τ_p of the prototype contrast."""
+    epsilon: Positive = 0.05
+    """Sinkhorn's ε."""
+    sinkhorn_rounds: Count = 3
+    """Sinkhorn's iterations."""
+    contrast_weight: NonNegative = 1.0
+    """Weight λ of the prototype contrast."""
+
+
 class ApexLoss(PrototypeObjective):
     """L = L_MLE + λ L_PC, with `k[c]` prototypes of `dim` dimensions for class c.
 
@@ -36,6 +48,7 @@ class ApexLoss(PrototypeObjective):
     result's `total`. With several processes, pass the gathered global batch. The defaults are the paper's.
     """
 
+    own_scorer, constants, takes_k = "paos", ApexConstants, True
     slots: Tensor
 
     def __init__(
@@ -55,6 +68,10 @@ class ApexLoss(PrototypeObjective):
         self.tau, self.tau_p, self.contrast_weight = tau, tau_p, contrast_weight
         self.epsilon, self.sinkhorn_rounds, self.update = epsilon, sinkhorn_rounds, update
         self.register_buffer("slots", prototype_slots(k), persistent=False)
+
+    @classmethod
+    def build(cls, k: Sequence[int], dim: int, settings: PrototypeSettings, /, **constants: Any) -> Self:
+        return cls(k, dim, beta=settings.beta, update=settings.update, **constants)
 
     def step(self, z: Tensor, labels: Tensor, prototypes: Tensor) -> tuple[Loss, Tensor]:
         similarity = z @ prototypes.T

@@ -1,7 +1,7 @@
 """What all objectives share: their result, their precision, and prototypes as saved state."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -9,6 +9,12 @@ from torch.nn.functional import normalize
 
 from apexctl.method.prototypes import prototype_classes
 from apexctl.method.quality import QualityAverage
+from apexctl.method.settings import Positive, PrototypeSettings, Table
+
+
+class Temperature(Table):
+    tau: Positive = 0.1
+    """Temperature τ."""
 
 
 class Loss(NamedTuple):
@@ -19,7 +25,23 @@ class Loss(NamedTuple):
 
 
 class Objective(nn.Module):
-    """A loss on the head's output [B, D] and labels [B], computed in float32 or better even under autocast."""
+    """A loss on the head's output [B, D] and labels [B], computed in float32 or better even under autocast.
+
+    The class attributes are all that the recipe, the engine and the scorers know about an objective.
+    """
+
+    own_scorer: ClassVar[str]
+    """The scorer of its paper."""
+    constants: ClassVar[type[Table] | None] = None
+    """Its table in a recipe, whose keys `build` receives."""
+    offers: ClassVar[Literal["prototypes", "logits"] | None] = None
+    """What its model gives a scorer beside features. With logits, the head is a classifier."""
+    takes_k: ClassVar[bool] = False
+    """Whether it needs a K chosen for each class."""
+
+    @classmethod
+    def build(cls, k: Sequence[int], dim: int, settings: PrototypeSettings, /, **constants: Any) -> Self:
+        return cls(**constants)
 
     def forward(self, z: Tensor, labels: Tensor) -> Loss:
         with torch.autocast(z.device.type, enabled=False):
@@ -35,6 +57,10 @@ class PrototypeObjective(Objective):
     They are buffers: they travel in `state_dict`, no optimiser touches them, and they move only in training
     mode. They start uniform in [0, 1), normalised.
     """
+
+    offers = "prototypes"
+    starts_on_data: ClassVar[bool] = False
+    """Whether the prototypes start on the data whatever the recipe says."""
 
     prototypes: Tensor
     prototype_class: Tensor

@@ -1,12 +1,15 @@
 """CIDER: Ming et al., "How to Exploit Hyperspherical Embeddings for OOD Detection?", arXiv 2203.04450."""
 
 import math
+from collections.abc import Sequence
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 from torch.nn.functional import cross_entropy, normalize, one_hot
 
-from apexctl.method.objectives.base import Loss, PrototypeObjective, logsumexp_where, off_diagonal
+from apexctl.method.objectives.base import Loss, PrototypeObjective, Temperature, logsumexp_where, off_diagonal
+from apexctl.method.settings import Positive, PrototypeSettings, Share
 
 
 def move_sample_by_sample(prototypes: Tensor, z: Tensor, labels: Tensor, momentum: float) -> Tensor:
@@ -30,14 +33,27 @@ def dispersion_loss(prototypes: Tensor, tau: float) -> Tensor:
     return logsumexp_where(logits, off_diagonal(logits)).mean() - math.log(len(prototypes) - 1)
 
 
+class CiderConstants(Temperature):
+    compactness_weight: Positive = 1.0
+    """Weight of the compactness loss."""
+    momentum: Share = 0.5
+    """Share of a prototype that survives each sample."""
+
+
 class CiderLoss(PrototypeObjective):
     """One prototype for each class. `beta` paces only the moving average of quality."""
+
+    own_scorer, constants, starts_on_data = "knn", CiderConstants, True
 
     def __init__(
         self, classes: int, dim: int, *, tau: float, compactness_weight: float, momentum: float, beta: float
     ) -> None:
         super().__init__([1] * classes, dim, beta)
         self.tau, self.compactness_weight, self.momentum = tau, compactness_weight, momentum
+
+    @classmethod
+    def build(cls, k: Sequence[int], dim: int, settings: PrototypeSettings, /, **constants: Any) -> Self:
+        return cls(len(k), dim, beta=settings.beta, **constants)
 
     def step(self, z: Tensor, labels: Tensor, prototypes: Tensor) -> tuple[Loss, Tensor]:
         updated = move_sample_by_sample(prototypes, z, labels, self.momentum)

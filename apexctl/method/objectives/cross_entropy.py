@@ -9,5 +9,7 @@ from apexctl.method.objectives.base import Loss, Objective
 class CrossEntropyLoss(Objective):
     """Cross-entropy on a head whose outputs are the class logits."""
 
+    own_scorer, offers = "energy", "logits"
+
     def loss(self, z: Tensor, labels: Tensor) -> Loss:
         return Loss(cross_entropy(z, labels), {})

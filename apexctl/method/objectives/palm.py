@@ -1,16 +1,30 @@
 """PALM: Lu et al., "Learning with Mixture of Prototypes for OOD Detection", arXiv 2402.02653."""
 
+from collections.abc import Sequence
+from typing import Any, Self
+
 import torch
 from torch import Tensor
 
+from apexctl.method.objectives.apex import ApexConstants
 from apexctl.method.objectives.base import Loss, PrototypeObjective
 from apexctl.method.objectives.supcon import supervised_contrast
 from apexctl.method.prototypes import update_prototypes
+from apexctl.method.settings import Count, PrototypeSettings
 from apexctl.method.sinkhorn import sinkhorn
+
+
+class PalmConstants(ApexConstants):
+    k: Count = 6
+    """Prototypes in every class."""
+    top: Count = 5
+    """Prototypes that each sample keeps."""
 
 
 class PalmLoss(PrototypeObjective):
     """`k` prototypes in every class, one Sinkhorn over all of them, and each sample keeps its `top` own."""
+
+    own_scorer, constants = "ssd", PalmConstants
 
     def __init__(
         self,
@@ -29,6 +43,10 @@ class PalmLoss(PrototypeObjective):
         super().__init__([k] * classes, dim, beta)
         self.top, self.tau, self.tau_p, self.contrast_weight = min(top, k), tau, tau_p, contrast_weight
         self.epsilon, self.sinkhorn_rounds = epsilon, sinkhorn_rounds
+
+    @classmethod
+    def build(cls, k: Sequence[int], dim: int, settings: PrototypeSettings, /, **constants: Any) -> Self:
+        return cls(len(k), dim, beta=settings.beta, **constants)
 
     def step(self, z: Tensor, labels: Tensor, prototypes: Tensor) -> tuple[Loss, Tensor]:
         log_w = sinkhorn(z @ prototypes.T, self.epsilon, self.sinkhorn_rounds)

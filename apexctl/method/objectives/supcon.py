@@ -3,11 +3,13 @@
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from apexctl.method.objectives.base import Loss, Objective, logsumexp_where, off_diagonal
+from apexctl.method.objectives.base import Loss, Objective, Temperature, logsumexp_where, off_diagonal
 
 
 class SupConLoss(Objective):
     """Per sample, the log-sum-exp over all others minus the mean over its classmates, of z·z / τ."""
+
+    own_scorer, constants = "knn", Temperature
 
     def __init__(self, *, tau: float) -> None:
         super().__init__()

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 from torch import Tensor
 
 from apexctl.method.quality import RatedPrototypes
-from apexctl.recipe import Recipe
+from apexctl.method.settings import ScorerConstants
 
 State = Mapping[str, Tensor]
 
@@ -31,7 +31,7 @@ class Evidence:
 
     features: Features
     labels: Tensor
-    recipe: Recipe
+    constants: ScorerConstants
     prototypes: RatedPrototypes | None = None
     classifier: tuple[Tensor, Tensor] | None = None
 

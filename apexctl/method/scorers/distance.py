@@ -14,14 +14,16 @@ def _gaussians(state: State, prefix: str = "") -> Gaussians:
 
 def fit_mahalanobis(evidence: Evidence) -> State:
     """Lee et al., arXiv 1807.03888: S = min_c (h − μ_c)ᵀ Σ⁻¹ (h − μ_c)."""
-    recipe = evidence.recipe
-    return fit_gaussians(evidence.features.measured, evidence.labels, recipe.covariance, recipe.shrinkage)._asdict()
+    constants = evidence.constants
+    return fit_gaussians(
+        evidence.features.measured, evidence.labels, constants.covariance, constants.shrinkage
+    )._asdict()
 
 
 def fit_ssd(evidence: Evidence) -> State:
     """Sehwag et al., arXiv 2103.12051: the Mahalanobis distance to one Gaussian over all classes."""
     one_class = torch.zeros_like(evidence.labels)
-    return fit_gaussians(evidence.features.measured, one_class, shrink=evidence.recipe.shrinkage)._asdict()
+    return fit_gaussians(evidence.features.measured, one_class, shrink=evidence.constants.shrinkage)._asdict()
 
 
 def score_mahalanobis(state: State, features: Features) -> Tensor:
@@ -31,7 +33,7 @@ def score_mahalanobis(state: State, features: Features) -> Tensor:
 def fit_paos(evidence: Evidence) -> State:
     """APEX, step 4: S = min_c (h − μ_c)ᵀ Σ⁻¹ (h − μ_c) / (1 + α · Conf(c))."""
     assert evidence.prototypes is not None
-    alpha, confidence = evidence.recipe.alpha, evidence.prototypes.confidence(evidence.recipe)
+    alpha, confidence = evidence.constants.alpha, evidence.prototypes.confidence(evidence.constants)
     divisor = 1 + alpha * confidence
     if (divisor <= 0).any():
         worst = float(confidence[divisor.argmin()])
@@ -59,7 +61,7 @@ def fit_knn(evidence: Evidence) -> State:
     """Sun et al., arXiv 2204.06507: the distance to the k-th nearest training image, at unit length."""
     bank = evidence.features.measured
     # k is held as a shape, which an exported graph can treat as a constant.
-    return {"bank": bank, "ranks": torch.arange(min(evidence.recipe.knn_k, len(bank)))}
+    return {"bank": bank, "ranks": torch.arange(min(evidence.constants.knn_k, len(bank)))}
 
 
 def score_knn(state: State, features: Features) -> Tensor:

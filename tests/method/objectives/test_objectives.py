@@ -8,7 +8,6 @@ from torch.nn.functional import normalize
 from apexctl import ApexLoss
 from apexctl.method.objectives.cider import CiderLoss
 from apexctl.method.objectives.palm import PalmLoss
-from apexctl.method.objectives.registry import build_objective
 from apexctl.method.objectives.supcon import SupConLoss
 from apexctl.method.quality import confidence, rate_prototypes
 from apexctl.method.sinkhorn import sinkhorn_per_class
@@ -104,7 +103,7 @@ def test_supcon_matches_a_plain_loop(seed):
 
 @pytest.mark.parametrize("name", ["apex", "palm", "cider"])
 def test_prototypes_move_only_in_training_and_only_for_classes_in_the_batch(name):
-    objective = build_objective(Recipe(objective=name, beta=0.1), [2, 3, 2], 8)
+    objective = Recipe(objective=name, beta=0.1).build_objective([2, 3, 2], 8)
     z, labels, before = torch.randn(2, 8, requires_grad=True), torch.tensor([0, 2]), objective.prototypes
     objective.eval()(z, labels)
     assert torch.equal(objective.prototypes, before)
@@ -147,7 +146,7 @@ def test_a_plain_loop_separates_two_classes_with_one_prototype_each():
 @pytest.mark.parametrize("name", ["apex", "palm", "supcon", "cross-entropy"])
 def test_a_step_never_reads_a_value_back_from_the_device(name):
     """The meta device holds no values, so any read fails there."""
-    objective = build_objective(Recipe(objective=name), [2, 3, 1], 8).to("meta")
+    objective = Recipe(objective=name).build_objective([2, 3, 1], 8).to("meta")
     z = torch.empty(12, 8, device="meta", requires_grad=True)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(torch, "autocast", lambda *_, **__: torch.enable_grad())
