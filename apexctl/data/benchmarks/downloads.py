@@ -1,7 +1,9 @@
 """Fetching a benchmark: bounded retries, checksums, a second source, and nothing half-installed."""
 
+import threading
 import time
 from collections.abc import Iterable, Iterator
+from concurrent.futures import Future
 from pathlib import Path
 from typing import NamedTuple
 
@@ -70,10 +72,25 @@ def _brief(error: Exception) -> str:
     return getattr(error, "strerror", None) or "the connection failed or stalled"
 
 
+def _listing(repository: str) -> list[object]:
+    """The hub client takes no timeout, so it runs on a thread that can be left behind without delaying the exit."""
+    answer: Future[list[object]] = Future()
+
+    def ask() -> None:
+        try:
+            tree = HfApi().list_repo_tree(repository, recursive=True, revision=_PARQUET_BRANCH, repo_type="dataset")
+            answer.set_result(list(tree))
+        except Exception as error:
+            answer.set_exception(error)
+
+    threading.Thread(target=ask, daemon=True).start()
+    return answer.result(STALL_SECONDS)
+
+
 def _mirror_files(repository: str, folder: str) -> Iterator[_File]:
     """The Parquet files that the hub lists."""
     try:
-        tree = list(HfApi().list_repo_tree(repository, recursive=True, revision=_PARQUET_BRANCH, repo_type="dataset"))
+        tree = _listing(repository)
     except Exception as error:  # the hub client raises its HTTP library's errors as they come
         raise _SourceError(f"Hugging Face data set {repository}: {_brief(error)}") from error
     found = [f for f in tree if isinstance(f, RepoFile) and f.path.startswith(folder) and f.path.endswith(".parquet")]

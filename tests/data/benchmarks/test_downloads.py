@@ -6,6 +6,7 @@ import io
 import json
 import multiprocessing
 import pickle
+import socket
 import tarfile
 import threading
 import time
@@ -140,6 +141,22 @@ def test_a_lasting_fault_ends_with_the_url_and_the_place(server, fault, data_roo
 def test_the_second_source_takes_over(server):
     server.faults, server.has_mirror = ["503"] * 9, True
     assert fetched() == 2
+
+
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+def test_a_mirror_that_never_answers_is_given_up_and_the_process_exits(server, monkeypatch):
+    def fetch():
+        assert "stalled. Download" in refusal("datasets", "fetch", "lsun", status=1)
+
+    server.faults = ["503"] * 9
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        address = f"http://127.0.0.1:{silent.getsockname()[1]}"
+        monkeypatch.setattr(downloads, "HfApi", partial(huggingface_hub.HfApi, endpoint=address, token=False))
+        monkeypatch.setattr(downloads, "STALL_SECONDS", 0.4)
+        worker = multiprocessing.get_context("fork").Process(target=fetch, daemon=True)
+        worker.start()
+        worker.join(60)
+        assert worker.exitcode == 0
 
 
 @pytest.mark.parametrize("place", ["lsun/LSUN.tar.gz", "LSUN.tar.gz"])
