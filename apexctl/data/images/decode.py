@@ -13,16 +13,19 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, ImageCms, ImageOps, UnidentifiedImageError
 
+from apexctl.data.images.deep import from_deep_grey, is_deep, is_deep_grey, load_deep
+from apexctl.data.images.dicom import HEADER_BYTES, is_dicom, load_dicom, open_dicom
+from apexctl.data.images.levels import to_grey_of_version_1
 from apexctl.errors import ImageError, InputError, import_extra
 
 Pixels = NDArray[np.uint8]
 Frame = Literal["centre", "whole"]
 
-VERSION = 1
+VERSION = 2
 MAX_PIXELS = 500_000_000
 SUFFIXES = frozenset(
     {".jpg", ".jpeg", ".jpe", ".jfif", ".mpo", ".png", ".apng", ".webp", ".tif", ".tiff", ".bmp", ".dib", ".gif"}
-    | {".avif", ".heic", ".heif", ".hif", ".jp2", ".j2k", ".pbm", ".pgm", ".ppm", ".pnm", ".pfm"}
+    | {".avif", ".heic", ".heif", ".hif", ".jp2", ".j2k", ".pbm", ".pgm", ".ppm", ".pnm", ".pfm", ".dcm", ".dicom"}
 )
 # Pillow knows more formats, but some of those run outside programs and others are not pictures.
 _FORMATS = ("JPEG", "PNG", "WEBP", "TIFF", "BMP", "DIB", "GIF", "AVIF", "JPEG2000", "PPM")
@@ -48,21 +51,29 @@ def read_file(path: Path) -> tuple[bytes, str]:
 def looks_like_image(path: Path) -> bool:
     """Whether a file with an unfamiliar name starts as an image does."""
     try:
+        with path.open("rb") as file:
+            if is_dicom(file.read(HEADER_BYTES)):
+                return path.name.upper() != "DICOMDIR"  # the index of a disc
         with Image.open(path, formats=_FORMATS):
             return True
     except (OSError, ValueError, Image.DecompressionBombError):
         return False
 
 
-def load(content: bytes, size: int) -> tuple[Image.Image, int]:
+def load(content: bytes, size: int, version: int = VERSION) -> tuple[Image.Image, int]:
     """Decode the first frame, a JPEG at the least scale that covers `size`; also give the true short side."""
     if not content:
         raise ImageError("the file is empty")
     try:
+        # A DICOM file may be a TIFF as well, which is how version 1 reads it.
+        if is_dicom(content) and (version > 1 or not content.startswith((b"II", b"MM"))):
+            dataset = open_dicom(content)
+            short_side = _checked_short_side(dataset.Columns, dataset.Rows)
+            return load_dicom(dataset), short_side
         image = Image.open(io.BytesIO(content), formats=_formats_for(content))
-        if image.width * image.height > MAX_PIXELS:
-            raise ImageError(_TOO_LARGE)
-        short_side = min(image.size)
+        short_side = _checked_short_side(*image.size)
+        if version > 1 and is_deep(image):
+            return load_deep(image, content), short_side
         image.draft(None, (size, size))
         image.load()
     except InputError as error:
@@ -74,6 +85,12 @@ def load(content: bytes, size: int) -> tuple[Image.Image, int]:
     except Exception as error:  # decoders raise many types on damaged files
         raise ImageError("the image is truncated or damaged") from error
     return image, short_side
+
+
+def _checked_short_side(width: int, height: int) -> int:
+    if width * height > MAX_PIXELS:
+        raise ImageError(_TOO_LARGE)
+    return min(width, height)
 
 
 def _formats_for(content: bytes) -> tuple[str, ...]:
@@ -95,10 +112,10 @@ class Decoder:
     version: int = VERSION
 
     def __call__(self, content: bytes) -> Pixels:
-        return self.pixels(load(content, self.size)[0])
+        return self.pixels(load(content, self.size, self.version)[0])
 
     def pixels(self, image: Image.Image) -> Pixels:
-        profile, image = image.info.get("icc_profile"), _as_shown(image)
+        profile, image = image.info.get("icc_profile"), _as_shown(image, self.version)
         side = min(image.size)
         left, top = (image.width - side) / 2, (image.height - side) / 2
         box = (left, top, left + side, top + side) if self.frame == "centre" else None
@@ -107,30 +124,16 @@ class Decoder:
         return np.array(transform.apply(image) if transform else image.convert("RGB"))
 
 
-def _as_shown(image: Image.Image) -> Image.Image:
+def _as_shown(image: Image.Image, version: int) -> Image.Image:
     """The picture that a viewer shows: upright, in 8 bits, and over white."""
     with contextlib.suppress(Exception):  # viewers show an image whose EXIF block is broken, as it is stored
         if image.getexif().get(0x0112, 1) != 1:
             image = ImageOps.exif_transpose(image)
-    if image.mode.startswith(("I", "F")):
-        image = _to_eight_bits(image)
+    if is_deep_grey(image):
+        image = from_deep_grey(image) if version > 1 else to_grey_of_version_1(image)
     if image.has_transparency_data:
         image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
     return image if image.mode in ("RGB", "L", "CMYK") else image.convert("RGB")
-
-
-def _to_eight_bits(image: Image.Image) -> Image.Image:
-    """Scale by the format's range if the image uses it, else by the image's own, so it is not left black."""
-    values = np.asarray(image, dtype=np.float32)
-    finite = values[np.isfinite(values)]
-    black, white = float(finite.min(initial=0)), float(finite.max(initial=0))
-    full_range = 1 if image.mode == "F" else 65535
-    if black == 0 and full_range / 4 <= white <= full_range:
-        white = full_range
-    grey = np.nan_to_num((values - black) / ((white - black) or 1)).clip(0, 1)
-    if "transparency" in image.info:
-        grey[values == image.info["transparency"]] = 1
-    return Image.fromarray((255 * grey).round().astype(np.uint8))
 
 
 @functools.lru_cache(maxsize=32)

@@ -1,36 +1,137 @@
 """Images that a Python caller already holds."""
 
+import contextlib
+import io
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import IO, Any
 
+import numpy as np
 import torch
 from PIL import Image
+from PIL.ImageFile import ImageFile
 from torch import Tensor
 
 from apexctl.data.images.decode import Decoder, Pixels
-from apexctl.errors import InputError
+from apexctl.data.images.deep import is_deep
+from apexctl.data.images.levels import Values, to_picture
+from apexctl.errors import ImageError, InputError
 
-ImageInput = str | os.PathLike[str] | Image.Image | Tensor
+ImageInput = str | os.PathLike[str] | Image.Image | Tensor | Values | bytes | bytearray | memoryview | IO[bytes]
 
-
-def each_image(images: ImageInput | Iterable[ImageInput]) -> Iterable[ImageInput]:
-    """One image or many, as many."""
-    single = isinstance(images, str | os.PathLike | Image.Image) or (isinstance(images, Tensor) and images.dim() != 4)
-    return [images] if single else images  # type: ignore[list-item, return-value]
+_Bytes = bytes | bytearray | memoryview
 
 
-def pixels_of(image: Image.Image | Tensor, decoder: Decoder) -> Pixels:
-    return decoder.pixels(_picture(image) if isinstance(image, Tensor) else image)
+def each_image(images: ImageInput | Iterable[ImageInput]) -> Iterator[ImageInput]:
+    """One image or many, as many that are safe to decode later and on other threads."""
+    if isinstance(images, np.ndarray) and not images.size:
+        raise InputError(f"An image array has shape {list(images.shape)}, so it holds no pixels.")
+    many: Any = images if _is_many(images) else [images]
+    # A generator may refill one buffer, and two threads cannot decode one PIL image.
+    shared = not isinstance(many, Sequence) or len(set(map(id, many))) < len(many)
+    return (_detached(image, shared) for image in many)
 
 
-def _picture(tensor: Tensor) -> Image.Image:
-    if tensor.dim() != 3 or tensor.shape[0] not in (1, 3):
+def _is_many(images: object) -> bool:
+    if isinstance(images, np.ndarray) and images.dtype.kind in "OU":  # of paths, say
+        return images.ndim == 1
+    if isinstance(images, Tensor | np.ndarray):
+        return images.ndim == 4
+    if isinstance(images, str | os.PathLike | _Bytes | Mapping) or hasattr(images, "read"):
+        return False
+    try:
+        iter(images)  # type: ignore[call-overload]  # a torch Dataset iterates without being an Iterable
+    except TypeError:
+        return False
+    return True
+
+
+def _detached(image: Any, shared: bool) -> Any:
+    if isinstance(image, _Bytes):
+        return bytes(image)
+    if hasattr(image, "read") and not isinstance(image, os.PathLike):
+        return _content(image)
+    if isinstance(image, ImageFile) and image.tile and image.fp and not image.tell() and is_deep(image):
+        return _content(image.fp)  # Pillow would drop the low bits
+    if shared and isinstance(image, Image.Image):
+        with contextlib.suppress(Exception):  # `pixels_of` reports a damaged one
+            return image.copy()
+    if shared and isinstance(image, Tensor):
+        return image.detach().clone()
+    return image.copy() if shared and isinstance(image, np.ndarray) else image
+
+
+def _content(file: Any) -> bytes:
+    """All of a file, as Pillow reads one; its position is kept."""
+    try:
+        if isinstance(file, io.TextIOBase) or not isinstance(file.read(0), bytes):
+            raise InputError('An image file is open as text. Open it with "rb", or give its path.')
+        if not (hasattr(file, "seekable") and file.seekable()):
+            return bytes(file.read())
+        position = file.tell()
+        file.seek(0)
+        content = file.read()
+        file.seek(position)
+    except (OSError, TypeError, ValueError) as error:
+        raise InputError(f'An image file cannot be read ({error}). Keep it open, with "rb".') from error
+    return bytes(content)
+
+
+def pixels_of(image: object, decoder: Decoder) -> Pixels:
+    """For anything from `each_image` but a path."""
+    if isinstance(image, bytes):
+        return decoder(image)
+    if isinstance(image, Tensor):
+        image = _from_tensor(image)
+    elif isinstance(image, np.ndarray):
+        image = _from_array(image, decoder.version)
+    if not isinstance(image, Image.Image):
+        raise InputError(
+            f"Got {type(image).__name__} where an image was expected. "
+            "Give a path, a PIL image, an array, a tensor, a file's bytes or a binary file, or a list of those."
+        )
+    if 0 in image.size:
+        raise InputError(f"An image is {image.width} by {image.height}, so it holds no pixels.")
+    try:
+        image.load()
+    except Exception as error:  # decoders raise many types on damaged files
+        raise ImageError("the image is truncated or damaged, or its file is closed") from error
+    return decoder.pixels(image)
+
+
+def _from_tensor(tensor: Tensor) -> Image.Image:
+    if tensor.dim() != 3 or tensor.shape[0] not in (1, 3) or not tensor.numel():
         raise InputError(f"An image tensor has shape {list(tensor.shape)}; it must be [3, H, W] or [1, H, W].")
     tensor = tensor.detach().cpu()
     if tensor.dtype != torch.uint8:
-        if not ((tensor >= -0.01) & (tensor <= 1.01)).all():
+        if tensor.is_complex() or not _in_unit_range(tensor := tensor.float()):
             raise InputError(
                 "An image tensor must be uint8, or float in [0, 1]. Do not normalise it; the detector does."
             )
-        tensor = (255 * tensor.float().clamp(0, 1)).round().byte()
+        tensor = (255 * tensor.clamp(0, 1)).round().byte()
     return Image.fromarray(tensor.expand(3, -1, -1).permute(1, 2, 0).numpy())
+
+
+def _from_array(array: Values, version: int) -> Image.Image:
+    if not array.size or not (array.ndim == 2 or (array.ndim == 3 and array.shape[2] in (1, 3, 4))):
+        raise InputError(
+            f"An image array has shape {list(array.shape)}; it must be [H, W], or [H, W, C] with 1, 3 or 4 channels."
+        )
+    array = array[..., 0] if array.shape[2:] == (1,) else array
+    if array.dtype == np.uint8:
+        return Image.fromarray(array)
+    if array.dtype.type is np.uint16:  # as a 16-bit file would be read
+        array = array.astype(np.uint16, copy=False)
+        if array.ndim == 2:
+            return Image.fromarray(array)
+        return to_picture(array) if version > 1 else Image.fromarray((array >> 8).astype(np.uint8))
+    if array.dtype.kind not in "bf" or not _in_unit_range(array):
+        raise InputError(
+            f"An image array of {array.dtype} cannot be used as it is: it must be uint8, uint16, bool, or float in "
+            "[0, 1]. Do not normalise it; the detector does."
+        )
+    return Image.fromarray((255 * array.astype(np.float32).clip(0, 1)).round().astype(np.uint8))
+
+
+def _in_unit_range(values: Tensor | Values) -> bool:
+    return bool(((values >= -0.01) & (values <= 1.01)).all())

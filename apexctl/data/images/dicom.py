@@ -1,0 +1,114 @@
+"""The first frame of a DICOM file, as a viewer shows it (DICOM PS3.3, C.11)."""
+
+import io
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+from PIL import Image, ImageOps
+
+from apexctl.data.images.levels import Values, to_picture
+from apexctl.errors import ImageError, import_extra
+
+Dataset = Any  # pydicom is optional, so its types cannot be named
+
+HEADER_BYTES = 132
+# A group's length, or a text of group 8 with its type or its length.
+_FIRST_TAG = re.compile(rb"[\x02\x08]\0\0\0(UL\x04\0|\x04\0\0\0)|\x08\0[\x05\x08\x16]\0(CS|UI|.\0\0\0)", re.DOTALL)
+
+warnings.filterwarnings("ignore", module=r"pydicom\.")  # remarks on the many files that bend the standard
+
+
+def is_dicom(content: bytes) -> bool:
+    """By its mark, or by its first tag if it was saved without the preamble."""
+    return content[128:HEADER_BYTES] == b"DICM" or bool(_FIRST_TAG.match(content))
+
+
+def open_dicom(content: bytes) -> Dataset:
+    """The data set, whose pixels are not yet decoded."""
+    pydicom = import_extra("pydicom", "dicom", "reading DICOM")
+    dataset = pydicom.dcmread(io.BytesIO(content), force=True)
+    if not any(name in dataset for name in ("PixelData", "FloatPixelData", "DoubleFloatPixelData")):
+        raise ImageError("a DICOM file that holds no picture, or is cut short")
+    if not dataset.file_meta.get("TransferSyntaxUID"):
+        implicit = dataset.original_encoding[0]
+        dataset.file_meta.TransferSyntaxUID = "1.2.840.10008.1.2" if implicit else "1.2.840.10008.1.2.1"
+    return dataset
+
+
+def load_dicom(dataset: Dataset) -> Image.Image:
+    from pydicom.pixels import apply_color_lut
+
+    values, kind = _first_frame(dataset), dataset.PhotometricInterpretation
+    if kind.startswith("MONOCHROME"):
+        grey = _grey(values, dataset)
+        inverse = kind == "MONOCHROME1" or dataset.get("PresentationLUTShape") == "INVERSE"
+        return ImageOps.invert(grey) if inverse else grey
+    if kind == "PALETTE COLOR":
+        picture = _unwindowed(apply_color_lut(values, dataset), bits=8)
+    else:
+        picture = to_picture(values, 2**dataset.BitsStored - 1 if dataset.BitsStored != 16 else None)
+    picture.info["icc_profile"] = dataset.get("ICCProfile")
+    return picture
+
+
+def _first_frame(dataset: Dataset) -> Values:
+    from pydicom.pixels import get_decoder, pixel_array
+
+    syntax = dataset.file_meta.TransferSyntaxUID
+    advice = "Install a decoder that pydicom can use, such as pylibjpeg[all], or save it uncompressed"
+    try:
+        if not get_decoder(syntax).is_available:
+            raise NotImplementedError
+    except NotImplementedError as error:
+        raise ImageError(f'no decoder for the DICOM transfer syntax "{syntax.name}". {advice}') from error
+    try:
+        return np.asarray(pixel_array(dataset, index=0))
+    except RuntimeError as error:  # every decoder declined, as Pillow does for 12-bit JPEG
+        raise ImageError(f'its "{syntax.name}" data is damaged or needs another decoder. {advice}') from error
+
+
+def _grey(values: Values, dataset: Dataset) -> Image.Image:
+    from pydicom.pixels import apply_modality_lut, apply_voi
+
+    modality = _of_first_frame(dataset, "PixelValueTransformationSequence")
+    if modality.get("ModalityLUTSequence"):
+        values = apply_modality_lut(values.astype(np.int32), modality)
+    else:
+        slope, intercept = float(modality.get("RescaleSlope") or 1), float(modality.get("RescaleIntercept") or 0)
+        values = values if (slope, intercept) == (1, 0) else values * slope + intercept
+
+    view = _of_first_frame(dataset, "FrameVOILUTSequence")
+    if tables := view.get("VOILUTSequence"):
+        entries, first, bits = tables[0].LUTDescriptor
+        tables[0].LUTDescriptor = [entries, first, 16]  # pydicom would index an 8-bit table with 8 bits
+        indices = np.rint(values.astype(np.float64)).clip(first, first + (entries or 2**16) - 1).astype(np.int32)
+        dataset.VOILUTSequence = tables
+        return to_picture(apply_voi(indices, dataset), 2**bits - 1)
+    centre, width = (np.ravel(view.get(name))[0] for name in ("WindowCenter", "WindowWidth"))
+    if centre is None or not width or width < 0:
+        return _unwindowed(values, dataset.get("BitsStored"))
+    return to_picture(_window(values, float(centre), float(width), view.get("VOILUTFunction")), 1)
+
+
+def _window(values: Values, centre: float, width: float, function: str | None) -> Values:
+    """0 at the window's black and 1 at its white."""
+    if function == "SIGMOID":
+        return 0.5 + 0.5 * np.tanh(2 * (values - centre) / width)
+    if function != "LINEAR_EXACT" and width >= 1:
+        centre, width = centre - 0.5, width - 1
+    return (values - centre) / width + 0.5 if width else values > centre
+
+
+def _unwindowed(values: Values, bits: int) -> Image.Image:
+    """Bytes are shown as they are. Deeper data often uses far fewer bits than it declares."""
+    return to_picture(values, 2**bits - 1 if values.dtype == np.uint8 else None)
+
+
+def _of_first_frame(dataset: Dataset, name: str) -> Dataset:
+    """An enhanced file keeps its rescale and window in groups, for each frame or for all."""
+    for groups in (dataset.get("PerFrameFunctionalGroupsSequence"), dataset.get("SharedFunctionalGroupsSequence")):
+        if groups and groups[0].get(name):
+            return groups[0].get(name)[0]
+    return dataset
