@@ -1,0 +1,108 @@
+"""From compared pairs to groups, without letting look-alikes chain together."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from torch import Tensor
+
+from apexctl.data.near_copies.candidates import NEIGHBOURS, fingerprints, nearest_pairs
+from apexctl.data.near_copies.comparison import Comparison, compare
+from apexctl.data.near_copies.thumbnails import read_thumbnails
+from apexctl.data.samples import Sample
+from apexctl.progress import Reporter
+
+Indices = NDArray[np.int64]
+
+_MOST_MISMATCH = 0.4
+_NOISE_ONLY, _NEARLY_NOISE_ONLY = 0.004, 0.015  # of `excess`
+_SHADING, _SMOOTH = 0.004, 0.022  # of `fineness`
+_GAP = 2.5
+_ROUNDS, _BATCH = 8, 64
+
+
+def find_groups(samples: Sequence[Sample], reporter: Reporter) -> dict[str, str]:
+    """Each sample's digest, with the smallest digest among its near-copies and itself.
+
+    Only content counts: not order, names or labels. A file that has gone or changed is alone.
+    """
+    digests, thumbnails = read_thumbnails(samples, reporter)
+    leaders = group_thumbnails(thumbnails, reporter)
+    alone = {sample.digest: sample.digest for sample in samples}
+    return alone | {digest: digests[leader] for digest, leader in zip(digests, leaders, strict=True)}
+
+
+def group_thumbnails(thumbnails: Sequence[Tensor], reporter: Reporter) -> Indices:
+    """The first index in each thumbnail's group.
+
+    In a long burst, a frame's neighbours are all in its own part of the burst. So the search is repeated with one
+    image for each group, until no groups join.
+    """
+    count = len(thumbnails)
+    leaders, grown = np.arange(count), np.ones(count, bool)
+    if count < 2:
+        return leaders
+    prints = fingerprints(thumbnails)
+    pairs, values, links = np.empty((0, 2), np.int64), torch.empty(3, 0), np.empty((0, 2), np.int64)
+    for _ in range(_ROUNDS):
+        typical = _most_typical(prints, leaders)
+        fresh = typical[nearest_pairs(prints[typical]).numpy()]
+        fresh = fresh[grown[leaders[fresh]].any(1) & ~np.isin(fresh @ [count, 1], pairs @ [count, 1])]
+        pairs = np.concatenate([pairs, fresh])
+        values = torch.cat([values, _compare_pairs(thumbnails, fresh, reporter)], 1)
+        found = choose_links(leaders[pairs], Comparison(*values))
+        if not len(found):
+            break
+        links = np.concatenate([links, found])
+        labels = connected_components(coo_array((np.ones(len(links)), links.T), (count, count)), directed=False)[1]
+        leaders = np.unique(labels, return_index=True)[1][labels]
+        grown = np.isin(np.arange(count), leaders[found])
+    return leaders
+
+
+def _most_typical(prints: Tensor, leaders: Indices) -> Indices:
+    """The member of each group that is nearest to the group's mean, in ascending order."""
+    groups = torch.from_numpy(leaders)
+    sums = torch.zeros_like(prints).index_add_(0, groups, prints)
+    # Rounded, so that the tie in every group of two goes to the first.
+    order = np.lexsort((-sums[groups].mul_(prints).sum(1).numpy().round(3), leaders))
+    return np.sort(order[np.unique(leaders[order], return_index=True)[1]])
+
+
+def _compare_pairs(thumbnails: Sequence[Tensor], pairs: Indices, reporter: Reporter) -> Tensor:
+    values = torch.empty(3, len(pairs))
+    with reporter.task("Looking for near-copies", len(pairs)) as advance:
+        for start in range(0, len(pairs), _BATCH):
+            first, second = (torch.stack([thumbnails[i] for i in side]) for side in pairs[start : start + _BATCH].T)
+            values[:, start : start + _BATCH] = torch.stack(compare(first, second))
+            advance(len(first))
+    return values
+
+
+def choose_links(pairs: Indices, comparison: Comparison) -> Indices:
+    """The pairs of groups that are copies: they differ by noise only, or are far closer than either is to others."""
+    apart = pairs[:, 0] != pairs[:, 1]
+    pairs, (mismatch, excess, fineness) = pairs[apart], (values.numpy()[apart] for values in comparison)
+    alike = (mismatch < _MOST_MISMATCH) & (fineness > _SHADING)
+    # Smooth pictures have so few degrees of freedom that two of them stand out by chance.
+    telling = (fineness > _SMOOTH) | (excess < _NEARLY_NOISE_ONLY)
+    stands_out = (mismatch[:, None] <= _gap_edges(pairs, mismatch)[pairs]).all(1)
+    return pairs[alike & ((excess < _NOISE_ONLY) | (telling & stands_out))]
+
+
+def _gap_edges(pairs: Indices, mismatch: NDArray[np.float32]) -> NDArray[np.float32]:
+    """For each group, the mismatch just before the last wide gap among its nearest few neighbours, or else 0."""
+    count = pairs.max(initial=0) + 1
+    ends, values = np.concatenate([pairs, pairs[:, ::-1]]), np.tile(mismatch, 2)
+    order = np.argsort(values, kind="stable")
+    order = order[np.unique(ends[order] @ [count, 1], return_index=True)[1]]  # the best pair between two groups
+    order = order[np.lexsort((values[order], ends[order, 0]))]
+    owners, values = ends[order, 0], values[order]
+    rank = np.arange(len(owners)) - np.searchsorted(owners, owners)
+    before_gap = np.flatnonzero((rank[1:] > 0) & (rank[1:] < NEIGHBOURS) & (values[1:] > _GAP * values[:-1]))
+    edges = np.zeros(count, np.float32)
+    np.maximum.at(edges, owners[before_gap], values[before_gap])
+    return edges
