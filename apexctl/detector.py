@@ -9,13 +9,15 @@ import torch
 from torch import Tensor
 
 from apexctl.data.images.in_memory import ImageInput, each_image
+from apexctl.devices import DeviceChoice, choose_device
 from apexctl.errors import ImageError, InputError
 from apexctl.extraction import Encoded, Extractor, decoder_of
 from apexctl.judge import Judge
 from apexctl.locations import run_folder
 from apexctl.method.calibration import DEFAULT_RATE, check_rate, p_values
 from apexctl.models.encoder import Encoder
-from apexctl.run import CALIBRATION, Run
+from apexctl.run.files import CALIBRATION
+from apexctl.run.record import Run
 
 
 @dataclass(frozen=True)
@@ -37,9 +39,13 @@ class Detector:
         self.classes = classes
         self.encoder, self.judge, self.calibration = encoder, judge, calibration
 
+    @property
+    def device(self) -> torch.device:
+        return self.encoder.device
+
     @classmethod
-    def load(cls, run: str | Path | None = None, *, device: str | torch.device | None = None) -> Self:
-        """Open a run folder. The default device is a GPU if there is one."""
+    def load(cls, run: str | Path | None = None, *, device: DeviceChoice = None) -> Self:
+        """Open a run folder. The device is chosen as the commands choose it."""
         opened = Run.trained(run_folder(run))
         if not opened.done("calibrate"):
             raise InputError(
@@ -47,7 +53,7 @@ class Detector:
                 "on known images that it did not train on."
             )
         encoder, head = opened.read_model()
-        encoder.to(device or torch.accelerator.current_accelerator(check_available=True) or "cpu")
+        encoder.to(choose_device(device))
         return cls(opened.classes, encoder, Judge.load(opened, head), opened.tensors(CALIBRATION)["scores"])
 
     def __call__(
@@ -55,8 +61,8 @@ class Detector:
     ) -> list[Verdict]:
         """A verdict for each image, in order.
 
-        An image is a file's path, a PIL image, or an RGB or grey tensor [C, H, W] that is uint8, or float in
-        [0, 1]. A tensor [N, C, H, W] is N images.
+        An image is a file's path, bytes or binary file object; a PIL image; a NumPy array [H, W, C] in RGB; or a
+        tensor [C, H, W]. Floats lie in [0, 1]. An array or tensor of four dimensions is several images.
         """
         check_rate(false_alarm_rate, len(self.calibration))
         extractor = Extractor(self.encoder.encode, decoder_of(self.encoder), self.encoder.batch_size)

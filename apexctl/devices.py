@@ -1,12 +1,34 @@
 """Which device computes, and how exactly."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import torch
 from torch import nn
 
+from apexctl.errors import InputError
+
+DeviceChoice = str | torch.device | None
+
+_YES = ("1", "y", "yes", "t", "true", "on")
 _VECTOR_WIDTH = 16  # floats in an AVX-512 register
+
+
+def choose_device(asked: DeviceChoice = None) -> torch.device:
+    """What was asked for, else $APEXCTL_DEVICE, else the CPU if Accelerate's switch says so, else a GPU if any."""
+    name = str(asked or os.environ.get("APEXCTL_DEVICE") or "auto").lower()
+    if name == "auto" and os.environ.get("ACCELERATE_USE_CPU", "").lower() in _YES:
+        name = "cpu"
+    if name == "cpu":
+        return torch.device(name)
+    gpu = torch.accelerator.current_accelerator(check_available=True)
+    if name == "auto":
+        return gpu or torch.device("cpu")
+    present = [gpu.type, *(f"{gpu.type}:{index}" for index in range(torch.accelerator.device_count()))] if gpu else []
+    if name not in (*present, "cpu:0"):
+        raise InputError(f'There is no device "{name}" here. Choose from: {", ".join(["auto", "cpu", *present])}.')
+    return torch.device(name)
 
 
 def is_narrow(model: nn.Module) -> bool:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from apexctl.devices import full_precision
 from apexctl.method.gaussians import class_means
 from apexctl.method.quality import RatedPrototypes
 from apexctl.method.scorers.base import Evidence, Features, State
@@ -14,7 +15,8 @@ from apexctl.method.scorers.registry import SCORERS
 from apexctl.method.settings import ScorerConstants
 from apexctl.models.heads import Head, LinearClassifier
 from apexctl.recipe import Recipe
-from apexctl.run import FEATURES, STATISTICS, Run
+from apexctl.run.files import FEATURES, STATISTICS
+from apexctl.run.record import Run
 from apexctl.storage import write_tensors
 
 _CHUNK = 2048
@@ -87,5 +89,6 @@ class Judge:
     @torch.no_grad()
     def __call__(self, readouts: Tensor) -> tuple[Tensor, Tensor]:
         """The class index [N] and score [N] of any number of images."""
-        classes, scores = zip(*map(self.judge_batch, readouts.split(_CHUNK)), strict=True)
+        with full_precision(readouts.device):
+            classes, scores = zip(*map(self.judge_batch, readouts.split(_CHUNK)), strict=True)
         return torch.cat(classes), torch.cat(scores)

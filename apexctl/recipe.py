@@ -4,7 +4,7 @@ import difflib
 import tomllib
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeAlias
 
 from pydantic import BaseModel, Field, ValidationError, create_model
 
@@ -19,7 +19,8 @@ Settings = dict[str, Any]
 Seed = Annotated[int, Field(ge=0, lt=2**32)]
 Strategy = Literal["bic", "fixed", "random-uniform", "dirichlet-noise", "shuffle-bic"]
 if TYPE_CHECKING:
-    ObjectiveName = ScorerName = str
+    ObjectiveName: TypeAlias = str
+    ScorerName: TypeAlias = str
 else:
     ObjectiveName, ScorerName = Literal[*OBJECTIVES], Literal[*SCORERS]
 
@@ -38,6 +39,12 @@ class DataSettings(Table):
     """Keep these classes out, for `score --ood left-out`."""
     per_class: Count | None = None
     """Most training images in a class."""
+    path_column: str | None = None
+    """In a table, the column that names the images. Unset: found by its content."""
+    label_column: str | None = None
+    """In a table, the column of labels, or "none". Unset: found by its name."""
+    encoding: str | None = None
+    """A table's text encoding, such as cp1251. Unset: Unicode, where the file shows it."""
     test_fraction: Annotated[float, Field(ge=0, le=0.5)] = 0.15
     """Share set aside for testing, if the source has no test split."""
     calibration_fraction: Annotated[float, Field(ge=0, le=0.4)] = 0.0
@@ -205,7 +212,7 @@ class Recipe(
         return settings | {"seed": self.seed, "encoder": self.k_encoder or (self.backbone, self.image_size)}
 
     def with_settings(self, overrides: Mapping[str, Any]) -> "Recipe":
-        return validate(flatten(self.model_dump()) | _implied(overrides), "The settings")
+        return validate(flatten(self.model_dump()) | implied(overrides, self.strategy), "The settings")
 
 
 def flatten(table: Mapping[str, Any], prefix: str = "") -> Settings:
@@ -226,10 +233,14 @@ def descriptions(model: type[BaseModel] = Recipe, prefix: str = "") -> dict[str,
     return found
 
 
-def _implied(overrides: Mapping[str, Any]) -> Settings:
-    """Asking for a K means fixing it, and asking for a number of epochs means exactly that many."""
+def implied(overrides: Mapping[str, Any], strategy: str | None = None) -> Settings:
+    """Overrides with what they imply, over a recipe whose K is chosen by `strategy`.
+
+    Asking for a K fixes it, and asking for a largest K frees it again. A number of epochs means exactly that many.
+    """
     return (
-        ({"strategy": "fixed"} if "k" in overrides else {})
+        ({"strategy": "bic"} if "k_max" in overrides and strategy == "fixed" else {})
+        | ({"strategy": "fixed"} if "k" in overrides else {})
         | ({"min_steps": 0} if "epochs" in overrides else {})
         | dict(overrides)
     )
@@ -294,12 +305,13 @@ def _read(name_or_file: str) -> Settings:
     if not settings:
         raise InputError(f'{path} sets nothing. Start it from a shipped recipe, as in: base = "frozen"')
     if (base := settings.pop("base", None)) is None:
-        return _implied(settings)
+        return implied(settings)
     if str(base) not in shipped:
         raise InputError(f'{path} has base "{base}"; it must be one of: {", ".join(shipped)}.')
-    return _read(base) | _implied(settings)
+    return _read(base) | implied(settings)
 
 
 def load_recipe(name_or_file: str | Path, overrides: Mapping[str, Any] | None = None) -> Recipe:
     """A shipped recipe or a TOML file, with `overrides` by dotted key."""
-    return validate(_read(str(name_or_file)) | _implied(overrides or {}), f'The recipe "{name_or_file}"')
+    settings = _read(str(name_or_file))
+    return validate(settings | implied(overrides or {}, settings.get("strategy")), f'The recipe "{name_or_file}"')

@@ -3,12 +3,13 @@
 import hashlib
 import json
 import os
+import re
 import shutil
 import uuid
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import safetensors.torch
 import torch
@@ -27,6 +28,11 @@ def remove(path: Path) -> None:
         shutil.rmtree(path)
     else:
         path.unlink(missing_ok=True)
+
+
+def size_on_disk(path: Path) -> int:
+    """The bytes of a file, or of all the files in a folder."""
+    return sum(file.stat().st_size for file in (path, *path.rglob("*")) if file.is_file())
 
 
 @contextmanager
@@ -50,6 +56,38 @@ def staged(path: Path) -> Iterator[Path]:
     finally:
         if os.path.lexists(draft):
             remove(draft)
+
+
+@contextmanager
+def open_output(path: Path) -> Iterator[BinaryIO]:
+    """A place that the user named. A file appears whole, behind any link; a pipe or a device is streamed into."""
+    if _is_stream(path):
+        with path.open("ab") as stream:
+            yield stream
+    else:
+        target = Path(os.path.realpath(path)) if path.is_symlink() else path
+        with staged(target) as draft, draft.open("wb") as file:
+            if target.exists():
+                with suppress(OSError):  # some file systems have no modes
+                    shutil.copymode(target, draft)
+            yield file
+
+
+def _is_stream(path: Path) -> bool:
+    """/dev/stdout and its like are streams even where the shell has sent them to a file."""
+    if not path.exists():
+        return False
+    while path.is_file() and not re.fullmatch(r"/dev/fd|/proc/\d+/fd", path.parent.resolve().as_posix()):
+        if not path.is_symlink():
+            return False
+        path = path.parent / path.readlink()
+    return True
+
+
+def link_to_twin(path: Path, twin: Path) -> None:
+    """Make `path` a hard link to `twin`, whose content is the same. Nothing is ever changed in place, so it is safe."""
+    with suppress(ApexError), staged(path) as draft:  # where there are no hard links, the copy stays
+        draft.hardlink_to(twin)
 
 
 def discard_drafts(path: Path) -> None:

@@ -26,7 +26,7 @@ from apexctl.locations import data_root
 from apexctl.method.metrics import detection_metrics
 from apexctl.progress import SILENT
 from apexctl.recipe import Settings
-from apexctl.run import FEATURES
+from apexctl.run.files import FEATURES
 
 Score = Callable[[Tensor], Tensor]
 

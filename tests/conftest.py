@@ -5,7 +5,7 @@ import shutil
 import sys
 
 # These are read once, when torch and the hub client load.
-os.environ.update(OMP_NUM_THREADS="1", HF_HUB_OFFLINE="1", CUDA_VISIBLE_DEVICES="", ACCELERATE_USE_CPU="true")
+os.environ.update(OMP_NUM_THREADS="1", HF_HUB_OFFLINE="1", APEXCTL_DEVICE="cpu")
 os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
 
 import pytest
@@ -25,6 +25,7 @@ def _private_folders(tmp_path_factory):
 
 @pytest.fixture(autouse=True)
 def _fresh_start(tmp_path, monkeypatch):
+    monkeypatch.setattr("apexctl.engine.processes._world", None)
     monkeypatch.chdir(tmp_path)
     torch.manual_seed(0)
 

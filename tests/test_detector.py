@@ -1,11 +1,13 @@
 import json
+import shutil
 
 import numpy as np
 import onnxruntime
 import pytest
 import torch
 from PIL import Image
-from support.running import answer
+from support.images import write_classes
+from support.running import answer, cli
 
 import apexctl
 from apexctl import Detector, InputError
@@ -56,3 +58,13 @@ def test_onnx_runtime_gives_the_verdicts_of_predict(trained, photos, strangers, 
         assert [names[index] for index in classes] == [row["class"] for row in rows[:count]]
         assert ["ood" if p <= 0.05 else "id" for p in p_values] == [row["verdict"] for row in rows[:count]]
         assert scores == pytest.approx([row["score"] for row in rows[:count]], rel=1e-3)
+
+
+def test_an_export_is_called_out_of_date_when_the_verdicts_change(run, tmp_path):
+    fresh = write_classes(tmp_path / "fresh", 7, start=100)
+    assert "out of date" not in cli("calibrate", fresh).stderr
+    cli("export", "--output", "mine.onnx")
+    shutil.copy("mine.onnx", run / "detector.onnx")
+    warned = cli("calibrate", fresh).stderr
+    assert all(f"{path} is now out of date" in warned for path in (tmp_path / "mine.onnx", run / "detector.onnx"))
+    assert "mine.onnx is now out of date" in cli("train", "--force", "--seed", 1).stderr

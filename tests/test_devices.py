@@ -4,7 +4,7 @@ from operator import attrgetter
 
 import pytest
 import torch
-from support.running import answer
+from support.running import answer, refusal
 
 from apexctl.devices import memory_layout
 from apexctl.models.encoder import build_encoder, pretrained_encoder
@@ -48,3 +48,7 @@ def test_features_ignore_the_callers_precision_and_leave_it_as_it_was(tiny_dino,
     with torch.autocast("cpu", torch.bfloat16):
         assert torch.equal(encoder.encode(pixels), expected)
     assert (inside, target.fp32_precision) == ({"ieee"}, value)
+
+
+def test_a_device_that_is_not_there_is_refused_with_those_that_are(photos, scratch):
+    assert "Choose from: auto, cpu" in refusal("train", "--dataset", photos, "--recipe", scratch, "--device", "cuda:99")

@@ -4,7 +4,14 @@ from typing import TYPE_CHECKING, Any, TextIO
 
 import click
 
-from apexctl.cli.options import common_options, data_options, epochs_option, evaluation_options, settings_from
+from apexctl.cli.options import (
+    common_options,
+    data_options,
+    device_option,
+    epochs_option,
+    evaluation_options,
+    settings_from,
+)
 from apexctl.cli.progress import TerminalReporter
 from apexctl.cli.terminal import destination, remark, show_table, suggest, to_json
 from apexctl.errors import counted
@@ -27,6 +34,7 @@ _BY_SUFFIX = {".json": "json", ".csv": "csv", ".md": "markdown", ".tex": "latex"
     "--format", "form", type=click.Choice(["table", *_BY_SUFFIX.values()]), help="[default: table, or by --output]"
 )
 @click.option("--output", type=click.Path(dir_okay=False, path_type=Path), help="Write the result to this file.")
+@device_option
 @common_options
 def command(
     study: str,
@@ -38,6 +46,7 @@ def command(
     id_limit: int | None,
     form: str | None,
     output: Path | None,
+    device: str | None,
     run: Path | None,
     as_json: bool,
     **flags: Any,
@@ -50,7 +59,7 @@ def command(
     from apexctl.engine.stages.ablate import ablate
 
     request = Request(run_folder(run), dataset, recipe, settings_from(**flags))
-    result = ablate(study, request, seeds, ood, limit, id_limit, TerminalReporter())
+    result = ablate(study, request, seeds, ood, limit, id_limit, device, TerminalReporter())
     form = "json" if as_json else form or _BY_SUFFIX.get(output.suffix.lower() if output else "", "table")
     with destination(output) as file:
         _write(result, form, file)

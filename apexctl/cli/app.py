@@ -4,13 +4,13 @@ import io
 import os
 import sys
 import time
-from typing import Any
 
 import click
 
 from apexctl import __version__
 from apexctl.cli import (
     ablate,
+    cache,
     calibrate,
     collisions,
     datasets,
@@ -25,24 +25,15 @@ from apexctl.cli import (
     train,
 )
 from apexctl.cli.options import debug_option
-from apexctl.cli.terminal import is_main_process, visible
+from apexctl.cli.terminal import is_main_process, visible, wrapped
 from apexctl.errors import ApexError
 
-_COMMANDS = (
-    demo,
-    train,
-    predict,
-    report,
-    calibrate,
-    export,
-    select_k,
-    quality,
-    collisions,
-    score,
-    ablate,
-    recipes,
-    datasets,
-)
+_SECTIONS = {
+    "Detect what does not belong": (demo, train, predict, calibrate, export),
+    "See how well it works": (report, score, quality, collisions),
+    "Study the method": (select_k, ablate),
+    "Look things up, and tidy up": (recipes, datasets, cache),
+}
 
 
 def _explain(error: BaseException) -> tuple[str, int]:
@@ -62,9 +53,20 @@ class _App(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
 
-    def invoke(self, ctx: click.Context) -> Any:
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        width = max(map(len, self.commands))
+        for title, modules in _SECTIONS.items():
+            with formatter.section(title):
+                commands = [module.command for module in modules]
+                formatter.write_dl([(f"{c.name:{width}}", c.get_short_help_str(limit=200)) for c in commands])
+
+    def invoke(self, ctx: click.Context) -> None:
         try:
-            return super().invoke(ctx)
+            super().invoke(ctx)
+            if int(os.environ.get("WORLD_SIZE", "1")) > 1:
+                from apexctl.engine.processes import leave
+
+                leave()
         except (click.ClickException, click.exceptions.Exit, BrokenPipeError):
             raise
         except (Exception, KeyboardInterrupt) as error:
@@ -72,7 +74,8 @@ class _App(click.Group):
                 raise
             message, status = _explain(error)
             if os.environ.get("LOCAL_RANK", "0") == "0" or not isinstance(error, ApexError | KeyboardInterrupt):
-                click.echo("Error: " + "\n".join(map(visible, message.split("\n"))), err=True)
+                for line in f"Error: {message}".split("\n"):
+                    click.echo(wrapped(visible(line), sys.stderr), err=True)
             if not is_main_process():
                 time.sleep(1)  # a launcher kills the rest when one process fails; let the main one speak first
             ctx.exit(status)
@@ -80,7 +83,7 @@ class _App(click.Group):
 
 @click.group(
     cls=_App,
-    commands=[module.command for module in _COMMANDS],
+    commands=[module.command for modules in _SECTIONS.values() for module in modules],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 @click.version_option(__version__, prog_name="apexctl")

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import click
 
-from apexctl.cli.options import common_options
+from apexctl.cli.options import common_options, device_option, table_options
 from apexctl.cli.progress import TerminalReporter
 from apexctl.cli.terminal import say, show_json, suggest
 from apexctl.errors import counted
@@ -10,12 +10,14 @@ from apexctl.errors import counted
 
 @click.command("calibrate")
 @click.argument("source")
+@table_options
+@device_option
 @common_options
-def command(source: str, run: Path | None, as_json: bool) -> None:
+def command(source: str, device: str | None, run: Path | None, as_json: bool, **table: str | None) -> None:
     """Set the thresholds anew, on known images that training never saw."""
     from apexctl.engine.stages.calibrate import calibrate
 
-    result = calibrate(source, run=run, reporter=TerminalReporter())
+    result = calibrate(source, run=run, table=table, device=device, reporter=TerminalReporter())
     if as_json:
         show_json(result)
     else:

@@ -2,7 +2,7 @@ import click
 
 from apexctl.cli.options import common_options
 from apexctl.cli.progress import TerminalReporter
-from apexctl.cli.terminal import say, show_json, show_table, suggest
+from apexctl.cli.terminal import megabytes, say, show_json, show_table, suggest
 from apexctl.errors import counted
 from apexctl.locations import data_root
 
@@ -19,7 +19,7 @@ def command(context: click.Context, as_json: bool, **_: object) -> None:
 @command.command("list")
 @common_options
 def list_datasets(as_json: bool, **_: object) -> None:
-    """Show what is known, what is present and how large it is."""
+    """Show what is known, and what is on disk."""
     from apexctl.engine.stages.datasets import inventory
 
     found = inventory(TerminalReporter())
@@ -33,7 +33,7 @@ def list_datasets(as_json: bool, **_: object) -> None:
                     d.name,
                     f"{d.images:,}" if d.images else "",
                     d.download,
-                    f"{d.bytes / 1e6:,.1f} MB" if d.present else "",
+                    megabytes(d.bytes) if d.present else "",
                 )
                 for d in found
             ],

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import click
 
-from apexctl.cli.options import common_options, force_option
+from apexctl.cli.options import common_options, device_option, force_option
 from apexctl.cli.progress import TerminalReporter
 from apexctl.cli.score import show_evaluation
 from apexctl.cli.terminal import remark, show_json, suggest
@@ -11,9 +11,10 @@ from apexctl.locations import run_folder
 
 @click.command("demo")
 @force_option
+@device_option
 @common_options
-def command(force: bool, run: Path | None, as_json: bool) -> None:
-    """Run the whole pipeline on handwritten digits, in about a minute.
+def command(force: bool, device: str | None, run: Path | None, as_json: bool) -> None:
+    """Try everything on handwritten digits, in about a minute.
 
     Unless a run folder is given, the demo uses ./apex-demo, and leaves ./apex-run free for your own images.
     """
@@ -21,7 +22,7 @@ def command(force: bool, run: Path | None, as_json: bool) -> None:
     from apexctl.report.run_page import report
 
     folder, reporter = run_folder(run, default="apex-demo"), TerminalReporter()
-    result = demo(folder, force, reporter)
+    result = demo(folder, force, device, reporter)
     page = report(run=folder, reporter=reporter)
     if as_json:
         show_json(result)

@@ -1,10 +1,11 @@
 """The flags that several commands share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any, TypeVar
 
 import click
+from click.core import ParameterSource
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -37,12 +38,19 @@ debug_option = click.option(
 common_options = _together(
     click.option(
         "--run",
+        "--run-dir",
+        "run",
         type=click.Path(path_type=Path),
         metavar="DIR",
         help="The run folder.  [default: $APEXCTL_RUN, else ./apex-run]",
     ),
     click.option("--json", "as_json", is_flag=True, callback=_remember, help="Print the result as one JSON document."),
     debug_option,
+)
+table_options = _together(
+    click.option("--path-column", metavar="NAME", help="A table's column of images, if it is in doubt."),
+    click.option("--label-column", metavar="NAME", help="A table's column of labels, or none."),
+    click.option("--encoding", metavar="NAME", help="A table's text encoding, such as cp1251."),
 )
 data_options = _together(
     click.option("--dataset", metavar="SOURCE", help="A folder, archive, CSV, image list, Parquet file or name."),
@@ -52,6 +60,7 @@ data_options = _together(
     click.option("--recipe", metavar="NAME_OR_FILE", help="[default: a benchmark's paper recipe, else frozen]"),
     click.option("--set", "assignments", multiple=True, metavar="KEY=VALUE", help="Change one key of the recipe."),
     click.option("--seed", type=int, help="Seeds the splits, K and training.  [default: 0]"),
+    table_options,
 )
 evaluation_options = _together(
     click.option(
@@ -64,6 +73,11 @@ evaluation_options = _together(
     click.option("--limit", type=click.IntRange(1), metavar="N", help="At most N images of each set."),
     click.option("--id-limit", type=click.IntRange(1), metavar="N", help="Another limit for the known images."),
 )
+device_option = click.option(
+    "--device",
+    metavar="NAME",
+    help="auto, cpu, cuda, cuda:N or mps.  [default: $APEXCTL_DEVICE, else a GPU if there is one]",
+)
 epochs_option = click.option("--epochs", type=int, help="Train for exactly this many epochs.")
 force_option = click.option("--force", is_flag=True, help="Replace a trained run.")
 
@@ -73,3 +87,17 @@ def settings_from(assignments: tuple[str, ...], **flags: Any) -> dict[str, Any]:
     from apexctl.recipe import parse_assignments
 
     return parse_assignments(assignments) | {key: value for key, value in flags.items() if value not in (None, [])}
+
+
+def as_typed(leaving_out: Collection[str]) -> list[str]:
+    """The arguments and options that the running command was given, for a suggestion to repeat."""
+    context, words = click.get_current_context(), []
+    for parameter in context.command.params:
+        name = str(parameter.name)
+        if name in context.params and name not in leaving_out:
+            value = context.params[name]
+            if isinstance(parameter, click.Argument):
+                words += [f"./{word}" if word.startswith("-") else word for word in value]
+            elif context.get_parameter_source(name) == ParameterSource.COMMANDLINE:
+                words += [parameter.opts[0], str(value)]
+    return words

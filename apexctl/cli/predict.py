@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, TextIO
 
 import click
 
-from apexctl.cli.options import common_options
+from apexctl.cli.options import as_typed, common_options, device_option, table_options
 from apexctl.cli.progress import TerminalReporter
 from apexctl.cli.terminal import as_cell, destination, is_main_process, remark, show_table, suggest, to_json
 from apexctl.errors import counted
@@ -30,6 +30,8 @@ _BY_SUFFIX = {".json": "json", ".jsonl": "jsonl", ".ndjson": "jsonl"}
     "--report", "page", type=click.Path(dir_okay=False, path_type=Path), help="Write a gallery of flagged images."
 )
 @click.option("--check", is_flag=True, help="Exit with status 1 if any image is flagged or unreadable.")
+@table_options
+@device_option
 @common_options
 def command(
     sources: tuple[str, ...],
@@ -38,10 +40,12 @@ def command(
     output: Path | None,
     page: Path | None,
     check: bool,
+    device: str | None,
     run: Path | None,
     as_json: bool,
+    **table: str | None,
 ) -> None:
-    """Give each image a verdict: known (id) or out-of-distribution (ood)."""
+    """Give each image a verdict: known (id) or unfamiliar (ood)."""
     from apexctl.engine.stages.predict import predict
     from apexctl.report.gallery_page import Gallery
 
@@ -50,7 +54,7 @@ def command(
     form = "json" if as_json else form or (_BY_SUFFIX.get(output.suffix.lower(), "csv") if output else "table")
     rows_on_screen = form in ("csv", "jsonl") and output is None and sys.stdout.isatty()
     folder, reporter = run_folder(run), TerminalReporter(bars=not rows_on_screen)
-    predictions, gallery = predict(sources, folder, rate, reporter), Gallery(folder, rate)
+    predictions, gallery = predict(sources, folder, rate, reporter, device, table), Gallery(folder, rate)
 
     def verdicts() -> Iterator["Verdict"]:
         for prediction in predictions:
@@ -71,9 +75,10 @@ def command(
         gallery.write(page, reporter)
     for path in filter(None, (output, page)):
         remark(f"Wrote {path}")
-    suggest(
-        *(["report"] if page or not counts["ood"] else ["predict", sources[0], "--report", "flagged.html"]), run=run
-    )
+    if page or not counts["ood"]:
+        suggest("report", run=run)
+    else:
+        suggest("predict", *as_typed(leaving_out={"form", "output", "check", "as_json"}), "--report", "flagged.html")
     if check and counts["ood"] + counts["error"]:
         raise click.exceptions.Exit(1)
 

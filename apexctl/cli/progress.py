@@ -9,7 +9,7 @@ from rich.console import Group, RenderableType
 from rich.progress import BarColumn, Progress, SpinnerColumn, Task, TaskProgressColumn, TextColumn, TimeRemainingColumn
 from rich.text import Text
 
-from apexctl.cli.terminal import console, remark, visible
+from apexctl.cli.terminal import console, remark, visible, wrapped
 from apexctl.progress import Advance, Reporter, duration
 
 _FIRST_LINE_SECONDS, _LINE_SECONDS = 4, 20
@@ -58,7 +58,7 @@ class TerminalReporter(Reporter):
     def _once(self, message: str, style: str) -> None:
         if message not in self._said:
             self._said.add(message)
-            self._bars.console.print(Text(visible(message), style), soft_wrap=True)
+            self._bars.console.print(Text(wrapped(visible(message), sys.stderr), style), soft_wrap=True)
 
     @contextmanager
     def task(self, title: str, total: float | None = None) -> Iterator[Advance]:

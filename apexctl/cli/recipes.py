@@ -1,4 +1,5 @@
 import json
+import textwrap
 
 import click
 
@@ -32,7 +33,7 @@ def list_recipes(as_json: bool, **_: object) -> None:
 @click.argument("name")
 @common_options
 def show_recipe(name: str, as_json: bool, **_: object) -> None:
-    """Print every key of a recipe or file, as TOML to start your own from."""
+    """Print every key of a recipe or file, as TOML."""
     from apexctl.recipe import descriptions, flatten, load_recipe
 
     settings = load_recipe(name).model_dump(mode="json")
@@ -42,5 +43,5 @@ def show_recipe(name: str, as_json: bool, **_: object) -> None:
         meanings = descriptions()
         for key, value in flatten(settings).items():
             line = f"# {key} =" if value is None else f"{key} = {json.dumps(value, ensure_ascii=False)}"
-            click.echo(f"{line:<34}  # {meanings[key]}")
+            click.echo(textwrap.fill(meanings[key], 79, initial_indent="# ", subsequent_indent="# ") + f"\n{line}\n")
     suggest("train", "--dataset", "SOURCE", "--recipe", name)

@@ -3,7 +3,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from apexctl.cli.options import comma_list, common_options, evaluation_options
+from apexctl.cli.options import comma_list, common_options, device_option, evaluation_options, table_options
 from apexctl.cli.progress import TerminalReporter
 from apexctl.cli.terminal import say, show_json, show_table, suggest
 
@@ -30,12 +30,15 @@ if TYPE_CHECKING:
     show_default=True,
     help="The side of which FPR95 keeps 95%: id as in the paper, ood as in OpenOOD.",
 )
+@table_options
+@device_option
 @common_options
 def command(ood: list[str], run: Path | None, as_json: bool, **options: Any) -> None:
     """Measure detection against out-of-distribution sets."""
     from apexctl.engine.stages.score import score
 
-    result = score(ood, run=run, reporter=TerminalReporter(), **options)
+    table = {key: options.pop(key) for key in ("path_column", "label_column", "encoding")}
+    result = score(ood, run=run, table=table, reporter=TerminalReporter(), **options)
     if as_json:
         show_json(result)
     else:
@@ -44,22 +47,24 @@ def command(ood: list[str], run: Path | None, as_json: bool, **options: Any) -> 
 
 
 def show_evaluation(result: "Evaluation") -> None:
-    rows: list[list[object]] = []
+    printed = {(p.scorer, p.ood): p.text for p in result.published}
     for scorer, mean in result.mean.items():
-        own = [row for row in result.results if row.scorer == scorer]
-        for row in own:
+        rows: list[list[object]] = []
+        for row in (row for row in result.results if row.scorer == scorer):
             fpr95 = "{:.1f} ({:.1f}-{:.1f})".format(row.fpr95, *row.fpr95_ci)
             auroc = "{:.2f} ({:.1f}-{:.1f})".format(row.auroc, *row.auroc_ci)
-            rows.append([scorer, row.ood, row.images, fpr95, auroc, f"{row.aupr_in:.1f}", f"{row.aupr_out:.1f}"])
-        if len(own) > 1:
-            figures = [f"{mean.fpr95:.1f}", f"{mean.auroc:.2f}", f"{mean.aupr_in:.1f}", f"{mean.aupr_out:.1f}"]
-            rows.append([scorer, "mean", "", *figures])
-    headers = ["Scorer", "OOD set", "Images", "FPR95", "AUROC", "AUPR in", "AUPR out"]
-    if result.published:
-        printed = {(p.scorer, p.ood): p.text for p in result.published}
-        headers.append("Published FPR95 / AUROC")
-        rows = [[*row, printed.get((str(row[0]), str(row[1])), "")] for row in rows]
-    show_table(headers, rows)
+            rows.append([row.ood, row.images, fpr95, auroc, f"{row.aupr_in:.1f}", f"{row.aupr_out:.1f}"])
+        if len(rows) > 1:
+            rows.append(
+                ["mean", "", f"{mean.fpr95:.1f}", f"{mean.auroc:.2f}", f"{mean.aupr_in:.1f}", f"{mean.aupr_out:.1f}"]
+            )
+        headers = ["OOD set", "Images", "FPR95", "AUROC", "AUPR in", "AUPR out"]
+        if any(name == scorer for name, _ in printed):
+            headers.append("Published FPR95 / AUROC")
+            rows = [[*row, printed.get((scorer, str(row[0])), "")] for row in rows]
+        say(f"Scorer: {scorer}", "bold")
+        show_table(headers, rows)
+        say("")
 
     accuracy = "" if result.accuracy is None else f", classified with {result.accuracy:.1f}% accuracy"
     say(f"Against {result.id_images:,} known (ID) images{accuracy}. In percent, with 95% intervals.")

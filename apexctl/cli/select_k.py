@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from apexctl.cli.options import common_options, data_options, force_option, settings_from
+from apexctl.cli.options import common_options, data_options, device_option, force_option, settings_from
 from apexctl.cli.progress import TerminalReporter
 from apexctl.cli.terminal import say, show_json, show_table, suggest
 from apexctl.errors import counted
@@ -19,15 +19,28 @@ from apexctl.errors import counted
 @click.option("--k", type=int, help="Give every class this K.")
 @click.option("--encoder", metavar="MODEL", help="A hub name, a folder, or pixels.  [default: facebook/dinov2-small]")
 @force_option
+@device_option
 @common_options
 def command(
-    dataset: str | None, recipe: str | None, force: bool, run: Path | None, as_json: bool, **flags: Any
+    dataset: str | None,
+    recipe: str | None,
+    force: bool,
+    device: str | None,
+    run: Path | None,
+    as_json: bool,
+    **flags: Any,
 ) -> None:
-    """Choose how many prototypes each class gets, and fix the splits."""
+    """Choose each class's number of prototypes, and fix the splits."""
     from apexctl.engine.stages.select_k import select_k
 
     result = select_k(
-        dataset, run=run, recipe=recipe, settings=settings_from(**flags), force=force, reporter=TerminalReporter()
+        dataset,
+        run=run,
+        recipe=recipe,
+        settings=settings_from(**flags),
+        force=force,
+        device=device,
+        reporter=TerminalReporter(),
     )
     if as_json:
         show_json(result)

@@ -7,18 +7,21 @@ import os
 import re
 import shlex
 import sys
+import textwrap
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TextIO
 
 from rich import box
+from rich.cells import cell_len
 from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 _NUMBER = re.compile(r"[-+]?\d[\d.,]*([ %/].*)?|")
+_GAP, _NARROWEST_TEXT, _WIDEST_FIGURE = 2, 14, 26  # in cells of the screen
 
 
 def is_main_process() -> bool:
@@ -41,32 +44,69 @@ def as_cell(text: str | None) -> str | None:
     return f"'{text}" if text and text.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r", "\n")) else text
 
 
+def wrapped(message: str, file: TextIO) -> str:
+    """On a screen, lines break between words, so that a path stays whole. In a file or a pipe they do not break."""
+    if not file.isatty():
+        return message
+    width = console(file).width
+    return textwrap.fill(message, width, break_long_words=False, break_on_hyphens=False)
+
+
+def _show_line(message: str, style: str, file: TextIO) -> None:
+    console(file).print(Text(wrapped(visible(message), file), style), soft_wrap=True)
+
+
 def say(message: str, style: str = "") -> None:
     """A line of the result."""
-    console().print(Text(visible(message), style))
+    _show_line(message, style, sys.stdout)
 
 
 def remark(message: str, style: str = "") -> None:
     """A line about the work."""
-    console(sys.stderr).print(Text(visible(message), style), soft_wrap=True)
+    _show_line(message, style, sys.stderr)
 
 
 def suggest(*words: str, run: Path | None = None) -> None:
-    """Name the likely next command."""
-    remark("Next: " + shlex.join(["apexctl", *words, *(["--run", str(run)] if run else [])]), "dim")
+    """Name the likely next command, on one line so that it can be copied."""
+    line = "Next: " + shlex.join(["apexctl", *words, *(["--run", str(run)] if run else [])])
+    console(sys.stderr).print(Text(visible(line), "dim"), soft_wrap=True)
+
+
+def megabytes(size: int) -> str:
+    return f"{size / 1e6:,.1f} MB"
 
 
 def show_table(headers: Sequence[str], rows: Iterable[Sequence[object]], file: TextIO | None = None) -> None:
-    cells = [[visible(str(cell)) for cell in row] for row in rows]
-    numeric = [all(_NUMBER.fullmatch(row[index]) for row in cells) for index in range(len(headers))]
-    columns = [
-        Column(Text(header), justify="right" if right else "left", overflow="fold")
-        for header, right in zip(headers, numeric, strict=True)
-    ]
-    table = Table(*columns, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    for row in cells:
-        table.add_row(*map(Text, row))
-    console(file).print(table)
+    """Text may fold, but a figure never does: columns that find no room go to another table below."""
+    screen, cells = console(file), [[visible(str(cell)) for cell in row] for row in rows]
+    columns, needs = [], []
+    for index, header in enumerate(headers):
+        width = max(map(cell_len, [header, *(row[index] for row in cells)]))
+        figures = width <= _WIDEST_FIGURE and all(_NUMBER.fullmatch(row[index]) for row in cells)
+        rigid = figures or width <= _NARROWEST_TEXT
+        columns.append(
+            Column(
+                Text(header), justify="right" if figures else "left", overflow="fold", width=width if rigid else None
+            )
+        )
+        needs.append(_GAP + (width if rigid else _NARROWEST_TEXT))
+
+    parts = [[0]]
+    for index in range(1, len(headers)):
+        if len(parts[-1]) > 1 and sum(needs[i] for i in (*parts[-1], index)) - _GAP > screen.width:
+            parts.append([0])
+        parts[-1].append(index)
+    for part in parts:
+        table = Table(
+            *(columns[i].copy() for i in part),
+            box=box.SIMPLE_HEAD,
+            show_edge=False,
+            pad_edge=False,
+            padding=(0, 1, 0, 0),
+        )
+        for row in cells:
+            table.add_row(*(Text(row[i]) for i in part))
+        screen.print(table, *([] if part is parts[-1] else [""]))
 
 
 def _plain(value: Any) -> Any:
@@ -87,13 +127,13 @@ def show_json(document: Any) -> None:
 
 @contextmanager
 def destination(output: Path | None) -> Iterator[TextIO]:
-    """Where a result goes: stdout, or a file that appears only once it is whole."""
-    from apexctl.storage import staged
+    """Where a result goes: stdout, or the place that the user named."""
+    from apexctl.storage import open_output
 
     if not is_main_process():
         yield io.StringIO()
     elif output is None:
         yield sys.stdout
     else:
-        with staged(output) as draft, draft.open("w", encoding="utf-8", errors="backslashreplace") as file:
+        with open_output(output) as raw, io.TextIOWrapper(raw, "utf-8", "backslashreplace") as file:
             yield file

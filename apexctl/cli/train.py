@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from apexctl.cli.calibrate import show_calibration
-from apexctl.cli.options import common_options, data_options, epochs_option, force_option, settings_from
+from apexctl.cli.options import common_options, data_options, device_option, epochs_option, force_option, settings_from
 from apexctl.cli.progress import TerminalReporter
 from apexctl.cli.terminal import say, show_json, suggest
 from apexctl.errors import counted
@@ -17,15 +17,28 @@ if TYPE_CHECKING:
 @data_options
 @epochs_option
 @force_option
+@device_option
 @common_options
 def command(
-    dataset: str | None, recipe: str | None, force: bool, run: Path | None, as_json: bool, **flags: Any
+    dataset: str | None,
+    recipe: str | None,
+    force: bool,
+    device: str | None,
+    run: Path | None,
+    as_json: bool,
+    **flags: Any,
 ) -> None:
     """Train a detector, or resume one, and calibrate it."""
     from apexctl.engine.stages.train import train
 
     result = train(
-        dataset, run=run, recipe=recipe, settings=settings_from(**flags), force=force, reporter=TerminalReporter()
+        dataset,
+        run=run,
+        recipe=recipe,
+        settings=settings_from(**flags),
+        force=force,
+        device=device,
+        reporter=TerminalReporter(),
     )
     if as_json:
         show_json(result)

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from filelock import FileLock
 
+from apexctl.data.cache_entries import hold
 from apexctl.data.images.decode import Decoder, Pixels, read_file
 from apexctl.data.parallel import in_parallel
 from apexctl.data.samples import Sample
@@ -30,6 +31,7 @@ def decode_all(samples: Sequence[Sample], decoder: Decoder, reporter: Reporter) 
 
     key = hashlib.sha256(repr((decoder, [sample.digest for sample in samples])).encode()).hexdigest()[:32]
     path = cache_root() / f"pixels-v{VERSION}" / f"{key}.bytes"
+    hold(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     with FileLock(path.with_suffix(".lock")):
         if not path.exists() or path.stat().st_size != math.prod(shape):

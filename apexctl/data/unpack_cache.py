@@ -7,6 +7,7 @@ from pathlib import Path
 
 from filelock import FileLock
 
+from apexctl.data.cache_entries import hold
 from apexctl.errors import InputError
 from apexctl.locations import cache_root
 from apexctl.storage import discard_drafts, staged
@@ -21,6 +22,7 @@ def unpacked(container: Path, unpack: Callable[[Path], None]) -> Path:
     status = container.stat()
     identity = repr((str(container.resolve()), status.st_size, status.st_mtime_ns, status.st_ctime_ns))
     folder = cache_root() / "unpacked" / hashlib.sha256(identity.encode()).hexdigest()[:24]
+    hold(folder)
     if not folder.is_dir():
         folder.parent.mkdir(parents=True, exist_ok=True)
         with FileLock(folder.with_suffix(".lock")):

@@ -12,13 +12,14 @@ import torch
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
+from apexctl.data.cache_entries import hold
 from apexctl.errors import ApexError
 from apexctl.locations import cache_root
 from apexctl.progress import SILENT, Reporter
 from apexctl.storage import write_tensors
 
 # Raise this when decoding or a backbone starts to give other values for the same settings.
-VERSION = 1
+VERSION = 2
 _SHARD_ROWS, _SHARD_SECONDS = 4096, 20
 _DIGEST_BYTES = 16
 
@@ -32,6 +33,7 @@ class VectorCache:
 
     def __init__(self, key: str, reporter: Reporter = SILENT) -> None:
         self.folder = cache_root() / f"features-v{VERSION}" / key
+        hold(self.folder)
         self._reporter = reporter
         self._index: dict[str, tuple[Path, int]] = {}
         self._unwritten: dict[str, Tensor] = {}

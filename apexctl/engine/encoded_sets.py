@@ -6,13 +6,15 @@ import torch
 from torch import Tensor
 
 from apexctl.data.samples import Sample
+from apexctl.devices import full_precision
 from apexctl.engine.features import SharedExtractor
 from apexctl.engine.ood_sets import ImageSets
 from apexctl.judge import Judge, stored_evidence
 from apexctl.method.scorers.logits import odin_inputs
 from apexctl.progress import Reporter
 from apexctl.recipe import Recipe
-from apexctl.run import HEAD, Run
+from apexctl.run.files import HEAD
+from apexctl.run.record import Run
 
 KNOWN = ""  # the known images' key among the sets, which no source can be called
 
@@ -68,5 +70,6 @@ class EncodedSets:
     def _nudged_readouts(self, pixels: Tensor) -> Tensor:
         encoder = self._encoder
         x = encoder.preprocess(pixels.to(encoder.device).permute(0, 3, 1, 2) / 255)
-        nudged = odin_inputs(lambda x: self._head(encoder.backbone(x)[:, 0].cpu()), x, encoder.std)
-        return encoder.backbone(nudged).cpu()
+        with full_precision(encoder.device):
+            nudged = odin_inputs(lambda x: self._head(encoder.backbone(x)[:, 0].cpu()), x, encoder.std)
+            return encoder.backbone(nudged).cpu()

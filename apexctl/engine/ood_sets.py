@@ -6,13 +6,15 @@ from pathlib import Path
 
 from apexctl.data.benchmarks.catalogue import GROUPS
 from apexctl.data.samples import Sample, identify, of_known_classes, subset
+from apexctl.data.sources.listing import ReadOptions
 from apexctl.data.sources.lookup import Source, find_source
 from apexctl.engine.open_run import located_splits
 from apexctl.errors import InputError, counted
 from apexctl.progress import Reporter
-from apexctl.run import Run
+from apexctl.run.record import Run
 
 LEFT_OUT = "left-out"
+_DEFAULT = ReadOptions()
 
 
 @dataclass(frozen=True)
@@ -21,7 +23,9 @@ class ImageSets:
     ood: dict[str, list[Sample]]
 
 
-def resolve_ood(names: Sequence[str | Path], dataset: str, has_left_out: bool) -> dict[str, Source | None]:
+def resolve_ood(
+    names: Sequence[str | Path], dataset: str, has_left_out: bool, options: ReadOptions = _DEFAULT
+) -> dict[str, Source | None]:
     """Each OOD set's source by the name to show; None stands for the classes left out."""
     groups = GROUPS.get(dataset, {})
     if not names and not has_left_out and not groups:
@@ -40,7 +44,7 @@ def resolve_ood(names: Sequence[str | Path], dataset: str, has_left_out: bool) -
         elif name in ("far", "near") and not Path(name).exists():
             raise InputError(f'This data set has no "{name}" group. Name the sets, as in --ood svhn,textures.')
         else:
-            source = find_source(name)
+            source = find_source(name, options)
             sources[source.shown_as] = source
     return sources
 
@@ -52,13 +56,14 @@ def choose_images(
     limit: int | None,
     id_limit: int | None,
     reporter: Reporter,
+    options: ReadOptions = _DEFAULT,
 ) -> ImageSets:
-    sources = resolve_ood(ood, run.record.dataset, bool(run.recipe.leave_out))
+    sources = resolve_ood(ood, run.record.dataset, bool(run.recipe.leave_out), options)
     splits, seed = located_splits(run, reporter), run.recipe.sampling_seed
 
     known_images = splits.test
     if known is not None:
-        entries = of_known_classes(find_source(known).read_held_out(reporter), run.classes, reporter)
+        entries = of_known_classes(find_source(known, options).read_held_out(reporter), run.classes, reporter)
         known_images = [sample for sample in identify(entries, reporter, decode=False) if sample]
         trained = {sample.digest for sample in splits.train}
         if seen := sum(sample.digest in trained for sample in known_images):

@@ -1,16 +1,21 @@
 """Opening a run for writing: settling its recipe and data against what the folder already holds."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib.metadata import version
 from pathlib import Path
 
+from apexctl.data.cache_entries import hold
+from apexctl.data.sources.listing import ReadOptions
 from apexctl.data.sources.lookup import Source, find_source
 from apexctl.data.splits import Splits, make_splits
 from apexctl.errors import InputError, counted, some
 from apexctl.models.encoder import build_encoder, pretrained_encoder
 from apexctl.progress import Reporter
-from apexctl.recipe import PAPER_RECIPES, Recipe, ScoringSettings, Settings, load_recipe
-from apexctl.run import CHECKPOINT, Record, Run, check_free_for_run
+from apexctl.recipe import PAPER_RECIPES, Recipe, ScoringSettings, Settings, flatten, implied, load_recipe, validate
+from apexctl.run.files import CHECKPOINT, REPLACEMENT, K
+from apexctl.run.record import Record, Run
+from apexctl.run.writing import check_free_for_run
+from apexctl.storage import write_tensors
 from apexctl.version import __version__
 
 _LIBRARIES = ("torch", "torchvision", "transformers", "accelerate", "scikit-learn", "numpy", "pillow")
@@ -38,8 +43,8 @@ class Plan:
 
 
 def make_plan(request: Request) -> Plan:
+    run = Run.latest(request.folder)
     check_free_for_run(request.folder)
-    run = Run.find(request.folder)
     stored = run.record if run else None
     if request.dataset is not None:
         source = find_source(request.dataset)
@@ -53,22 +58,32 @@ def make_plan(request: Request) -> Plan:
             "Name one, as in `apexctl train --dataset photos/` or `apexctl select-k --dataset cifar100`."
         )
 
-    overrides = (stored.overrides if stored else {}) | request.settings
+    asked = implied(request.settings, stored.recipe.strategy if stored else None)
+    overrides = (stored.overrides if stored else {}) | asked
+    # Settings that are newer than a run keep their old meaning for as long as its weights do.
+    inherited = stored.inherited if stored else []
+    keeps_weights = run is not None and run.has_weights and not request.force
+    before = flatten(stored.recipe.model_dump()) if stored else {}
     if stored and request.recipe is None:
-        name, recipe = stored.recipe_name, stored.recipe.with_settings(request.settings)
+        settled = {key: value for key, value in before.items() if keeps_weights or key not in inherited}
+        name, recipe = stored.recipe_name, validate(settled | asked, "The settings")
     else:
         name = str(request.recipe or (source.address if source.address in PAPER_RECIPES else "frozen"))
-        recipe = load_recipe(name, overrides)
+        recipe = load_recipe(name, {key: before[key] for key in inherited if keeps_weights} | overrides)
     if "scorer" in request.settings and recipe.scorer:
         recipe.check_scorers([recipe.scorer])
     if recipe.verdict_scorer == "odin":
         raise InputError("odin needs gradients, so it cannot give verdicts. Use it with `score --scorer odin`.")
-    return Plan(source, name, recipe, overrides)
+    return Plan(replace(source, options=_read_options(recipe)), name, recipe, overrides)
+
+
+def _read_options(recipe: Recipe) -> ReadOptions:
+    return ReadOptions(recipe.path_column, recipe.label_column, recipe.encoding)
 
 
 def open_run(request: Request, plan: Plan, reporter: Reporter) -> tuple[Run, Splits]:
     """Read the data and bring the run in line with the plan. Trained weights give way only to `force`."""
-    old = Run.find(request.folder)
+    old = Run.latest(request.folder)
     protected = old if old and old.has_weights and not request.force else None
     if protected:
         _refuse_changes(protected, _changed_settings(protected, plan.recipe))
@@ -93,21 +108,33 @@ def open_run(request: Request, plan: Plan, reporter: Reporter) -> tuple[Run, Spl
             was, now = (f"{r.images['train']:,} from {r.dataset}" for r in (protected.record, fresh))
             _refuse_changes(protected, [f"the data set's images or labels differ (it trained on {was}, now {now})"])
         kept = {key: getattr(fresh, key) for key in ("dataset", "recipe", "overrides", "images")}
-        run = Run(request.folder, protected.record.model_copy(update=kept))
+        run = Run(protected.folder, protected.record.model_copy(update=kept))
     else:
-        run = Run(request.folder, fresh)
-        if old and old.done("select-k"):
-            if old.record.fingerprint == fresh.fingerprint and old.recipe.k_essentials() == plan.recipe.k_essentials():
-                fresh.stages = ["select-k"]
-            else:
-                reporter.note("The data or the settings differ from those that chose K, so it is chosen again.")
-        if old and old.has_weights:
-            _check_models(run, splits)
-            reporter.note(f"Discarding the trained weights in {run.folder}")
-        run.discard_training()
+        run = _start_afresh(request.folder, fresh, old, splits, reporter)
     run.write_splits(splits)
     run.save()
     return run, splits
+
+
+def _start_afresh(folder: Path, record: Record, old: Run | None, splits: Splits, reporter: Reporter) -> Run:
+    """A run with no weights. A trained one stays as it is, and the new one grows beside it."""
+    standing = Run.find(folder)
+    run = Run(folder / REPLACEMENT if standing and standing.done("train") else folder, record)
+    if old and old.done("select-k"):
+        if old.record.fingerprint == record.fingerprint and old.recipe.k_essentials() == record.recipe.k_essentials():
+            record.stages = ["select-k"]
+        else:
+            reporter.note("The data or the settings differ from those that chose K, so it is chosen again.")
+    if old and old.has_weights:
+        _check_models(run, splits)
+    if run.folder != folder:
+        reporter.note(f"The detector in {folder} stays in use until `train` has finished its replacement.")
+    elif old and old.has_weights:
+        reporter.note(f"Discarding the unfinished weights in {folder}")
+    if old and old.folder != run.folder and run.done("select-k"):
+        write_tensors(run.folder / K, old.tensors(K))
+    run.discard_training()
+    return run
 
 
 def _changed_settings(run: Run, recipe: Recipe) -> list[str]:
@@ -128,7 +155,7 @@ def _is_interrupted(run: Run, wanted: Record) -> bool:
 
 
 def _check_models(run: Run, splits: Splits) -> None:
-    """Load what the run will need, so that a mistyped name is refused while the old weights still stand."""
+    """Load what the run will need, so that a mistyped name is refused before anything is changed."""
     recipe = run.recipe
     build_encoder(recipe, splits.native_size)
     if recipe.k_encoder and recipe.objective_class.takes_k and recipe.strategy != "fixed" and not run.done("select-k"):
@@ -158,9 +185,11 @@ def describe_splits(source: Source, splits: Splits) -> str:
 def located_splits(run: Run, reporter: Reporter) -> Splits:
     """The run's splits; found again by content if the files have moved but the data set is still known."""
     splits = run.read_splits()
+    for folder in {sample.path.parent for part in (splits.train, splits.test, splits.left_out) for sample in part}:
+        hold(folder)
     if not splits.train[0].path.exists():
         try:
-            source = find_source(run.record.dataset)
+            source = find_source(run.record.dataset, _read_options(run.recipe))
             again = make_splits(source, run.recipe, reporter) if source.is_local() else splits
         except InputError:
             return splits

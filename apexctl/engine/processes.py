@@ -1,7 +1,6 @@
 """The processes that run a command together. One process is simply a world of one."""
 
 import atexit
-import functools
 import os
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -12,35 +11,47 @@ from typing import Any, TypeVar
 
 import torch
 from accelerate import Accelerator, InitProcessGroupKwargs
-from accelerate.utils import gather_object
 from torch import Tensor, distributed, nn
 
-from apexctl.errors import ApexError
-from apexctl.run import writing
+from apexctl.devices import DeviceChoice, choose_device
+from apexctl.errors import ApexError, InputError
+from apexctl.progress import SILENT, Reporter
+from apexctl.run.writing import writing
 
 Result = TypeVar("Result")
-# The others wait while the main process downloads, lists and chooses K, which can take hours.
-_PATIENCE = timedelta(hours=12)
-
-
-def accelerator(**options: Any) -> Accelerator:
-    """Precision is the recipe's, not the launcher's: Accelerate could not change it within one process."""
-    # Without cpu=True, Accelerate turns several CPU processes into as many separate runs.
-    cpu = int(os.environ.get("WORLD_SIZE", "1")) > 1 and not torch.cuda.is_available()
-    group = InitProcessGroupKwargs(backend=None, timeout=_PATIENCE)
-    return Accelerator(cpu=cpu, mixed_precision="no", kwargs_handlers=[group], **options)
+# The others wait while the main process downloads, lists and chooses K, which can take hours. Only the hosts' group
+# is that patient: a GPU that waits so long for another has lost it.
+_PATIENCE, _GPU_PATIENCE = timedelta(hours=12), timedelta(minutes=30)
 
 
 class World:
-    def __init__(self) -> None:
-        launched = accelerator()
-        self.device: torch.device = launched.device
-        self.rank: int = launched.process_index
-        self.size: int = launched.num_processes
-        # Flags and Python objects travel between hosts, so that agreeing on them never waits for a GPU.
-        self._hosts: Any = distributed.new_group(backend="gloo", timeout=_PATIENCE) if self.size > 1 else None
-        if self.size > 1:
-            atexit.register(_leave)
+    def __init__(self, device: torch.device) -> None:
+        # Without cpu=True, Accelerate turns several CPU processes into as many separate runs.
+        self._cpu = int(os.environ.get("WORLD_SIZE", "1")) > 1 and device.type in ("cpu", "mps")
+        with _connecting():
+            launched = self.accelerator()
+            self.rank: int = launched.process_index
+            self.size: int = launched.num_processes
+            # Flags and Python objects travel between hosts, so that agreeing on them never waits for a GPU.
+            self._hosts: Any = distributed.new_group(backend="gloo", timeout=_PATIENCE) if self.size > 1 else None
+        self.device: torch.device = launched.device if self.size > 1 else device
+        if self._cpu:
+            atexit.register(leave)
+
+    def accelerator(self, **options: Any) -> Accelerator:
+        """Precision is the recipe's, not the launcher's: Accelerate could not change it within one process."""
+        group = InitProcessGroupKwargs(backend=None, timeout=_GPU_PATIENCE)
+        return Accelerator(cpu=self._cpu, mixed_precision="no", kwargs_handlers=[group], **options)
+
+    def move_to(self, device: torch.device) -> None:
+        """One process goes where it is asked to. Several keep the devices that the launcher gave them."""
+        if self.size == 1:
+            self.device = device
+        elif device.index is not None or device.type not in (self.device.type, "mps"):
+            raise InputError(
+                f"These {self.size} processes each have their own {self.device.type} device, so they cannot use "
+                f"{device}. Choose GPUs with CUDA_VISIBLE_DEVICES, and give --device only cpu or cuda."
+            )
 
     @property
     def is_main(self) -> bool:
@@ -63,7 +74,10 @@ class World:
 
     def collect(self, item: Result) -> list[Result]:
         """Every process's `item`, by rank."""
-        return gather_object([item]) if self.size > 1 else [item]
+        items = [item] * self.size
+        if self.size > 1:
+            distributed.all_gather_object(items, item, group=self._hosts)
+        return items
 
     def any(self, *flags: bool) -> list[bool]:
         """For each flag, whether some process has raised it."""
@@ -90,10 +104,11 @@ class World:
         return torch.cat([everyone[: mine.start], rows, everyone[mine.stop :]])
 
     def replicate(self, model: nn.Module) -> nn.Module:
-        """Put a model on the device, with gradients and, on GPUs, batch statistics shared by all processes."""
-        if self.size > 1 and self.device.type == "cuda":
-            model = _with_shared_statistics(model)
-        return accelerator().prepare_model(model)
+        """A model on the device, with gradients and, on GPUs, batch statistics shared by all processes."""
+        if self.size == 1:
+            return model
+        distributed.barrier(group=self._hosts)  # some may still be decoding, for longer than a GPU would wait
+        return self.accelerator().prepare_model(_with_shared_statistics(model) if self.device.type == "cuda" else model)
 
     def adopt_buffers(self, model: nn.Module) -> None:
         """Take the main process's batch-norm statistics; on CPUs each process has kept its own."""
@@ -108,9 +123,34 @@ class World:
             yield
 
 
-@functools.cache
+_world: World | None = None
+
+
+def start_world(device: DeviceChoice, reporter: Reporter) -> World:
+    """Every stage that computes begins here: it joins the other processes, and settles its device."""
+    global _world
+    chosen = choose_device(device)
+    _world = _world or World(chosen)
+    _world.move_to(chosen)
+    reporter.note(f"Device: {_world.device}" + (f", one of {_world.size} processes" if _world.size > 1 else ""))
+    return _world
+
+
 def current_world() -> World:
-    return World()
+    return _world or start_world(None, SILENT)
+
+
+@contextmanager
+def _connecting() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        if int(os.environ.get("WORLD_SIZE", "1")) == 1:
+            raise
+        raise ApexError(
+            f"The processes could not connect: {str(error).splitlines()[0]}. On several machines, set "
+            "GLOO_SOCKET_IFNAME on each to the network interface that reaches the others, such as eth0."
+        ) from error
 
 
 def _with_shared_statistics(model: nn.Module) -> nn.Module:
@@ -120,6 +160,7 @@ def _with_shared_statistics(model: nn.Module) -> nn.Module:
     return nn.SyncBatchNorm.convert_sync_batchnorm(model)
 
 
-def _leave() -> None:
+def leave() -> None:
+    """On GPUs, call this only after success: it blocks while another process waits in a collective."""
     if distributed.is_initialized():
         distributed.destroy_process_group()

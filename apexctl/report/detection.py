@@ -12,7 +12,8 @@ from apexctl.data.samples import Sample
 from apexctl.method.calibration import DEFAULT_RATE, threshold
 from apexctl.report import plots
 from apexctl.report.thumbnails import Picture
-from apexctl.run import CALIBRATION, SCORES, Run
+from apexctl.run.files import CALIBRATION, SCORES
+from apexctl.run.record import Run
 
 _SHOWN = 16
 

@@ -13,7 +13,8 @@ from apexctl.engine.stages.predict import Prediction
 from apexctl.progress import Reporter
 from apexctl.report.page import write_page
 from apexctl.report.thumbnails import Picture, thumbnails
-from apexctl.run import FEATURES, Run
+from apexctl.run.files import FEATURES
+from apexctl.run.record import Run
 
 _MOST, _NEIGHBOURS, _THUMBNAIL = 200, 3, 160
 

@@ -8,7 +8,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from apexctl import __version__
 from apexctl.errors import counted
-from apexctl.storage import write_text
+from apexctl.storage import open_output
 
 
 def data_uri(content: bytes, kind: str) -> str:
@@ -24,4 +24,6 @@ def write_page(template: str, output: Path, **context: Any) -> None:
         lstrip_blocks=True,
     )
     environment.filters["counted"] = counted
-    write_text(output, environment.get_template(template).render(version=__version__, **context))
+    page = environment.get_template(template).render(version=__version__, **context)
+    with open_output(output) as file:
+        file.write(page.encode(errors="backslashreplace"))

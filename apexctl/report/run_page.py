@@ -18,7 +18,8 @@ from apexctl.report.page import write_page
 from apexctl.report.projection import project
 from apexctl.report.thumbnails import thumbnails
 from apexctl.report.training_set import classes_and_pairs, unusual_images
-from apexctl.run import CALIBRATION, REPORT, STUDIES, Run
+from apexctl.run.files import CALIBRATION, REPORT, STUDIES
+from apexctl.run.record import Run
 from apexctl.storage import read_json
 
 _MAP_IMAGES, _THUMBNAIL = 2000, 128

@@ -11,7 +11,8 @@ from apexctl.engine.stages.quality import ClassConfidence, Prototype, quality
 from apexctl.method.gaussians import class_means
 from apexctl.method.quality import RatedPrototypes, separation
 from apexctl.report.thumbnails import Picture
-from apexctl.run import K, Run
+from apexctl.run.files import K
+from apexctl.run.record import Run
 
 _PICTURE_BUDGET, _MOST_PER_PROTOTYPE = 2000, 8
 _UNUSUAL, _PAIRS = 16, 6

@@ -59,6 +59,8 @@ def test_a_study_reuses_the_trained_run_until_the_images_change(photos, frozen, 
 def test_the_main_table_pairs_each_method_with_palm(ablate, steps):
     study = answer(*ablate("methods"))
     assert len(steps) == 5 * 2 * 2
+    weights = list(Path().glob("apex-run/studies/runs/*/backbone/model.safetensors"))
+    assert (len(weights), len({path.stat().st_ino for path in weights})) == (10, 1)
     baseline, *others = (row["figures"]["auroc"] for row in study["rows"])
     assert (study["baseline"], baseline["difference"], len(others)) == ("PALM", None, 12)
     for figure in others:

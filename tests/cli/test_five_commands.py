@@ -47,6 +47,8 @@ def test_select_k_finds_the_modes_and_follows_its_flags(tmp_path, frozen):
     select = ["select-k", "--dataset", root, "--recipe", frozen]
     assert answer(*select, "--set", "pca=4", "--k-max", 2)["k"]["varied"] == 2
     assert answer(*select, "--k", 3)["k"] == {"plain": 3, "varied": 3}
+    assert answer("select-k", "--k-max", 1)["k"] == {"plain": 1, "varied": 1}
+    assert answer(*select, "--k", 3)["strategy"] == answer(*select)["strategy"] == "fixed"
     assert answer("train")["prototypes"] == 6
 
 

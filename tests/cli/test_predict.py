@@ -1,6 +1,7 @@
 import csv
 import io
 import json
+import shlex
 import shutil
 from pathlib import Path
 
@@ -78,3 +79,19 @@ def test_a_good_calibration_is_not_replaced_by_a_useless_one(trained, photos, tm
     assert "at least 19" in refusal("calibrate", write_classes(tmp_path / "few", 2, start=100))
     assert "no known image" in refusal("calibrate", photos / "cat")
     assert stored.read_bytes() == before
+
+
+def test_the_suggestion_repeats_what_was_asked(run, photos, strangers):
+    last = cli("predict", strangers, photos / "ant", "--false-alarm-rate", 0.2, "--check", "--run-dir", run, status=1)
+    expected = [
+        "predict",
+        strangers,
+        photos / "ant",
+        "--false-alarm-rate",
+        0.2,
+        "--run",
+        run,
+        "--report",
+        "flagged.html",
+    ]
+    assert last.stderr.splitlines()[-1] == f"Next: apexctl {shlex.join(map(str, expected))}"

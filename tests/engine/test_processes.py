@@ -1,6 +1,7 @@
 """Two real processes on loopback, against one."""
 
 import json
+from datetime import timedelta
 from pathlib import Path
 from unittest.mock import Mock
 
@@ -9,11 +10,13 @@ import timm
 import torch
 from safetensors.torch import load_file
 from support import interrupted_script, shared_work
-from support.running import answer, cli, stored_tensors, two_processes
+from support.running import answer, cli, refusal, stored_tensors, two_processes
 
+from apexctl.engine import processes
 from apexctl.engine.processes import _with_shared_statistics
 from apexctl.engine.training.checkpoints import Journal, read_log
 from apexctl.engine.training.step import Schedule
+from apexctl.errors import ApexError
 from apexctl.recipe import Recipe
 
 
@@ -55,7 +58,7 @@ def assert_trained_alike(first, second):
 
 
 def test_torchrun_makes_one_run_that_matches_one_process(train):
-    done = two_processes("-m", "--", "apexctl", *train, "--run", "two", "--json")
+    done = two_processes("-m", "apexctl", *train, "--run-dir", "two", "--json")
     assert json.loads(done.stdout)["processes"] == 2
     assert done.stderr.count(b"Next: apexctl") == 1
     assert answer(*train, "--run", "one")["processes"] == 1
@@ -68,3 +71,36 @@ def test_a_signal_to_one_of_two_processes_stops_both_and_one_process_resumes(tra
     assert "Resuming at step 2" in cli(*train, "--run", "moved").stderr
     cli(*train, "--run", "one")
     assert_trained_alike("one", "moved")
+
+
+@pytest.fixture
+def on_two_gpus(monkeypatch):
+    """What a process asks of torch and Accelerate as one of two on CUDA."""
+    launched = Mock(process_index=0, num_processes=2, device=torch.device("cuda:0"))
+    calls = Mock(Accelerator=Mock(return_value=launched))
+    monkeypatch.setenv("WORLD_SIZE", "2")
+    for name in ("Accelerator", "distributed", "atexit"):
+        monkeypatch.setattr(processes, name, getattr(calls, name))
+    return calls
+
+
+def test_gpus_neither_wait_hours_for_a_lost_peer_nor_leave_the_group_after_a_failure(on_two_gpus):
+    processes.World(torch.device("cuda"))
+    assert on_two_gpus.Accelerator.call_args.kwargs["kwargs_handlers"][0].timeout <= timedelta(minutes=30)
+    assert on_two_gpus.distributed.new_group.call_args.kwargs["timeout"] >= timedelta(hours=12)
+    refusal("quality")
+    assert not on_two_gpus.atexit.register.called
+    assert not on_two_gpus.distributed.destroy_process_group.called
+    cli("recipes")
+    assert on_two_gpus.distributed.destroy_process_group.called
+
+
+def test_machines_that_cannot_connect_are_told_of_the_interface(on_two_gpus):
+    on_two_gpus.distributed.new_group.side_effect = RuntimeError("Gloo connectFullMesh failed")
+    with pytest.raises(ApexError, match=r"connectFullMesh.*GLOO_SOCKET_IFNAME"):
+        processes.World(torch.device("cuda"))
+
+
+def test_several_processes_cannot_share_one_named_gpu(on_two_gpus):
+    with pytest.raises(ApexError, match="CUDA_VISIBLE_DEVICES"):
+        processes.World(torch.device("cuda")).move_to(torch.device("cuda:1"))

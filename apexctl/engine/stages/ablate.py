@@ -9,10 +9,11 @@ from pathlib import Path
 from statistics import fmean
 
 from apexctl.data.splits import make_splits
+from apexctl.devices import DeviceChoice
 from apexctl.engine.encoded_sets import KNOWN, EncodedSets
 from apexctl.engine.ood_sets import choose_images, resolve_ood
 from apexctl.engine.open_run import Plan, Request, describe_splits, make_plan
-from apexctl.engine.processes import current_world
+from apexctl.engine.processes import current_world, start_world
 from apexctl.engine.stages.train import complete
 from apexctl.engine.studies.variants import STUDIES, Variant
 from apexctl.errors import InputError
@@ -22,9 +23,9 @@ from apexctl.method.objectives.registry import OBJECTIVES
 from apexctl.method.quality import COLLISION_THRESHOLD
 from apexctl.progress import Reporter
 from apexctl.recipe import KSettings, Recipe, ScoringSettings, Settings
-from apexctl.run import STUDIES as STUDIES_FOLDER
-from apexctl.run import Run
-from apexctl.storage import write_json
+from apexctl.run.files import STUDIES as STUDIES_FOLDER
+from apexctl.run.record import Run
+from apexctl.storage import checksum, link_to_twin, write_json
 
 Figures = dict[str, float]
 
@@ -57,12 +58,13 @@ def ablate(
     ood: Sequence[str],
     limit: int | None,
     id_limit: int | None,
+    device: DeviceChoice,
     reporter: Reporter,
 ) -> Study:
     """Every seed sees the same images; the split, K and training vary."""
     if study not in STUDIES:
         raise InputError(f'There is no study "{study}". Choose from: {", ".join(STUDIES)}.')
-    world, variants = current_world(), STUDIES[study]
+    world, variants = start_world(device, reporter), STUDIES[study]
     base = world.on_main(lambda: make_plan(request))
     names = list(resolve_ood(ood, base.source.address, bool(base.recipe.leave_out)))
     data = world.on_main(lambda: _data_fingerprint(base, reporter))
@@ -116,13 +118,27 @@ def _identity(data: str, recipe: Recipe) -> str:
 
 
 def _trained(folder: Path, plan: Plan, data: str, reporter: Reporter) -> Run:
-    """The base run if it is the one wanted; else a run under the study folder, finished or resumed if need be."""
-    identity, base = _identity(data, plan.recipe), Run.find(folder)
-    if not (base and base.done("train") and _identity(base.record.fingerprint, base.recipe) == identity):
-        folder = folder / STUDIES_FOLDER / "runs" / f"{plan.recipe.objective}-seed{plan.recipe.seed}-{identity}"
-    if existing := current_world().on_main(lambda: Run.find(folder)):
-        plan = replace(plan, recipe=existing.recipe)
-    return complete(Request(folder), plan, _Quiet(reporter), calibrate=False)
+    """Whichever run in the folder is the one wanted, finished or resumed if need be; else a new one."""
+    world, identity, place = current_world(), _identity(data, plan.recipe), folder / STUDIES_FOLDER / "runs"
+    others = world.on_main(lambda: [run for path in (folder, *sorted(place.glob("*"))) if (run := Run.find(path))])
+    same = [run for run in others if _identity(run.record.fingerprint, run.recipe) == identity]
+    if finished := [run for run in same if run.done("train")]:
+        return finished[0]
+    if begun := [run for run in same if run.folder != folder]:
+        folder, plan = begun[0].folder, replace(plan, recipe=begun[0].recipe)
+    else:
+        folder = place / f"{plan.recipe.objective}-seed{plan.recipe.seed}-{identity}"
+    run = complete(Request(folder), plan, _Quiet(reporter), calibrate=False)
+    world.on_main(lambda: _share_files(run, others))
+    return run
+
+
+def _share_files(run: Run, others: list[Run]) -> None:
+    """Keep one copy of what the runs have in common: a frozen backbone, and its features."""
+    twins = {digest: other.folder / name for other in others for name, digest in other.record.checksums.items()}
+    for name, digest in run.record.checksums.items():
+        if digest in twins and twins[digest].is_file() and checksum(twins[digest]) == digest:
+            link_to_twin(run.folder / name, twins[digest])
 
 
 class _Quiet(Reporter):

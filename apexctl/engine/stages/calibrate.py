@@ -1,21 +1,24 @@
 """The calibrate stage: the scores of known images that the detector never learnt from."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
 from torch import Tensor
 
 from apexctl.data.samples import Sample, identify, of_known_classes
-from apexctl.data.sources.listing import report_skipped
-from apexctl.data.sources.lookup import find_source
+from apexctl.data.sources.listing import ReadOptions, report_skipped
+from apexctl.data.sources.lookup import Source, find_source
+from apexctl.devices import DeviceChoice
 from apexctl.engine.features import SharedExtractor
-from apexctl.engine.processes import current_world
+from apexctl.engine.processes import current_world, start_world
 from apexctl.errors import InputError, counted
 from apexctl.judge import Judge
 from apexctl.locations import run_folder
 from apexctl.method.calibration import DEFAULT_RATE, images_needed
 from apexctl.progress import SILENT, Reporter
-from apexctl.run import CALIBRATION, Run
+from apexctl.run.files import CALIBRATION
+from apexctl.run.record import Run
 from apexctl.storage import write_tensors
 
 
@@ -25,18 +28,33 @@ class Calibration:
     lowest_rate: float
 
 
-def calibrate(source: str | Path, *, run: str | Path | None = None, reporter: Reporter = SILENT) -> Calibration:
+def calibrate(
+    source: str | Path,
+    *,
+    run: str | Path | None = None,
+    table: Mapping[str, str | None] | None = None,
+    device: DeviceChoice = None,
+    reporter: Reporter = SILENT,
+) -> Calibration:
     """Replace the calibration scores with those of fresh known images, which need no labels."""
-    world, folder = current_world(), run_folder(run)
+    world, folder = start_world(device, reporter), run_folder(run)
     Run.trained(folder)
     with world.writing(folder):
         opened = Run.trained(folder)
         encoder, head = opened.read_model()
-        samples = world.on_main(lambda: _fresh_images(source, opened, reporter))
+        samples = world.on_main(
+            lambda: _fresh_images(find_source(source, ReadOptions(**table or {})), opened, reporter)
+        )
         _, readouts = SharedExtractor.of(encoder).readable(samples, str(source), reporter)
         _refuse_too_few(source, len(readouts), opened)
         store_calibration(opened, Judge.load(opened, head)(readouts)[1], "held-out", reporter)
+    warn_of_exports(opened.exports(), reporter)
     return Calibration(len(readouts), 1 / (len(readouts) + 1))
+
+
+def warn_of_exports(exports: list[Path], reporter: Reporter) -> None:
+    for path in exports:
+        reporter.warn(f"The export {path} is now out of date, and keeps the old verdicts. Run `apexctl export` again.")
 
 
 def _refuse_too_few(source: str | Path, images: int, run: Run) -> None:
@@ -49,9 +67,9 @@ def _refuse_too_few(source: str | Path, images: int, run: Run) -> None:
         )
 
 
-def _fresh_images(source: str | Path, run: Run, reporter: Reporter) -> list[Sample]:
+def _fresh_images(source: Source, run: Run, reporter: Reporter) -> list[Sample]:
     """One copy of each image that is neither a training image nor left out. The test images are a last resort."""
-    entries = of_known_classes(find_source(source).read(reporter), run.classes, reporter)
+    entries = of_known_classes(source.read(reporter), run.classes, reporter)
     splits = run.read_splits()
     tested = {sample.digest for sample in splits.test}
     barred = {sample.digest: "of a class left out" for sample in splits.left_out}
@@ -60,7 +78,9 @@ def _fresh_images(source: str | Path, run: Run, reporter: Reporter) -> list[Samp
     report_skipped(((s.name, barred[s.digest]) for s in samples.values() if s.digest in barred), reporter)
     unseen = [sample for sample in samples.values() if sample.digest not in barred]
     if not unseen:
-        raise InputError(f"{source} has no known image that the run did not train on. Calibration needs fresh ones.")
+        raise InputError(
+            f"{source.shown_as} has no known image that the run did not train on. Calibration needs fresh ones."
+        )
     fresh = [sample for sample in unseen if sample.digest not in tested]
     if fresh:
         report_skipped(((s.name, "a test image") for s in unseen if s.digest in tested), reporter)

@@ -1,13 +1,13 @@
 """What the data root holds."""
 
 from dataclasses import dataclass
-from pathlib import Path
 
 from apexctl.data.benchmarks.catalogue import BENCHMARKS
 from apexctl.data.benchmarks.on_disk import local_copy
 from apexctl.data.sources.lookup import find_source
 from apexctl.locations import data_root
 from apexctl.progress import Reporter
+from apexctl.storage import size_on_disk
 
 
 @dataclass(frozen=True)
@@ -21,10 +21,6 @@ class Dataset:
     bytes: int
 
 
-def _size(path: Path | None) -> int:
-    return sum(file.stat().st_size for file in (path, *path.rglob("*")) if file.is_file()) if path else 0
-
-
 def inventory(reporter: Reporter) -> list[Dataset]:
     """The benchmarks, then whatever else the user keeps under the data root."""
     found = []
@@ -32,9 +28,9 @@ def inventory(reporter: Reporter) -> list[Dataset]:
         for name, benchmark in BENCHMARKS.items():
             path, images = local_copy(benchmark), (benchmark.images or 0) + (benchmark.training_images or 0)
             download = "automatic" if benchmark.url else "by hand"
-            found.append(Dataset(name, download, images or None, path is not None, _size(path)))
+            found.append(Dataset(name, download, images or None, path is not None, size_on_disk(path) if path else 0))
         own = [path for path in sorted(data_root().glob("[!.]*")) if path.name not in BENCHMARKS]
-        return found + [Dataset(path.name, "your own", None, True, _size(path)) for path in own]
+        return found + [Dataset(path.name, "your own", None, True, size_on_disk(path)) for path in own]
 
 
 def fetch(name: str, reporter: Reporter) -> int:

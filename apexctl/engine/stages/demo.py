@@ -7,8 +7,9 @@ import numpy as np
 from PIL import Image
 from sklearn.datasets import load_digits, load_sample_images
 
+from apexctl.devices import DeviceChoice
 from apexctl.engine.ood_sets import LEFT_OUT
-from apexctl.engine.processes import current_world
+from apexctl.engine.processes import start_world
 from apexctl.engine.stages.score import Evaluation, score
 from apexctl.engine.stages.train import train
 from apexctl.errors import ModelUnavailableError
@@ -44,13 +45,13 @@ def _write_images() -> None:
                 write(draft)
 
 
-def demo(folder: Path, force: bool, reporter: Reporter) -> Evaluation:
+def demo(folder: Path, force: bool, device: DeviceChoice, reporter: Reporter) -> Evaluation:
     """Learn the digits 0 to 5 from scratch; 6 to 9 are near-OOD and patches of photos are far-OOD."""
-    current_world().on_main(_write_images)
-    learn = partial(train, DIGITS, run=folder, recipe="digits", force=force, reporter=reporter)
+    start_world(device, reporter).on_main(_write_images)
+    learn = partial(train, DIGITS, run=folder, recipe="digits", force=force, device=device, reporter=reporter)
     try:
         learn(settings={"leave_out": _UNSEEN})
     except ModelUnavailableError:
         reporter.warn("DINOv2 cannot be downloaded, so K is chosen on pixels.")
         learn(settings={"leave_out": _UNSEEN, "encoder": "pixels"})
-    return score([LEFT_OUT, PATCHES], run=folder, reporter=reporter)
+    return score([LEFT_OUT, PATCHES], run=folder, device=device, reporter=reporter)

@@ -4,21 +4,30 @@ import json
 import logging
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import interpolate
 
 from apexctl.detector import Detector
-from apexctl.errors import import_extra
+from apexctl.devices import DeviceChoice
+from apexctl.engine.processes import start_world
+from apexctl.errors import ApexError, import_extra
 from apexctl.locations import run_folder
 from apexctl.method.calibration import p_values
 from apexctl.progress import Reporter
-from apexctl.run import ONNX
-from apexctl.storage import staged
+from apexctl.run.files import EXPORTS, ONNX
+from apexctl.run.record import Run
+from apexctl.run.writing import writing
+from apexctl.storage import open_output, write_json
 from apexctl.version import __version__
+
+_TOLERANCE = 0.01
+_FRAMES = {"centre": "the centre square", "whole": "the whole picture, whatever its shape,"}
 
 
 @dataclass(frozen=True)
@@ -50,9 +59,10 @@ def _quiet() -> Iterator[None]:
         logging.disable(logging.NOTSET)
 
 
-def export(output: Path | None, *, run: Path | None, reporter: Reporter) -> Export:
+def export(output: Path | None, *, run: Path | None, device: DeviceChoice, reporter: Reporter) -> Export:
     import_extra("onnxscript", "onnx", "Exporting")
-    folder = run_folder(run)
+    runtime = import_extra("onnxruntime", "onnx", "Exporting")
+    folder, world = run_folder(run), start_world(device, reporter)
     detector, output = Detector.load(folder, device="cpu"), output or folder / ONNX
     size = detector.encoder.decode_size
     with reporter.task("Exporting"), _quiet():
@@ -71,7 +81,8 @@ def export(output: Path | None, *, run: Path | None, reporter: Reporter) -> Expo
         "layout": "NHWC",
         "dtype": "uint8",
         "colour": "sRGB, upright, transparency over white",
-        "resize": "crop the centre square, then scale it to size with Pillow's bicubic filter",
+        "resize": f"scale {_FRAMES[detector.encoder.frame]} to size with Pillow's bicubic filter",
+        "frame": detector.encoder.frame,
         "in_graph": {key: detector.encoder.description[key] for key in ("input_size", "mean", "std")},
     }
     program.model.metadata_props.update(
@@ -84,6 +95,26 @@ def export(output: Path | None, *, run: Path | None, reporter: Reporter) -> Expo
     )
     for node in program.model.graph.all_nodes():
         node.metadata_props.clear()  # stack traces, with the paths of this machine
-    with staged(output) as draft:
-        draft.write_bytes(program.model_proto.SerializeToString())
-    return Export(output, output.stat().st_size, size)
+    content = program.model_proto.SerializeToString()
+    with reporter.task("Checking the export"):
+        detector.encoder.to(world.device)
+        _check(runtime.InferenceSession(content, providers=["CPUExecutionProvider"]), detector, size)
+    with open_output(output) as file:
+        file.write(content)
+    if output.is_file() and output != folder / ONNX:
+        with suppress(ApexError, OSError), writing(folder):  # a run that is read-only or busy can still be exported
+            write_json(folder / EXPORTS, [str(path) for path in (*Run.trained(folder).exports(), output.absolute())])
+    return Export(output, len(content), size)
+
+
+def _check(session: Any, detector: Detector, size: int) -> None:
+    """Refuse a graph that scores a few made-up pictures otherwise than `predict` does."""
+    coarse = torch.rand(3, 3, 5, 5, generator=torch.Generator().manual_seed(0))
+    pixels = (255 * interpolate(coarse, size=size, mode="bilinear")).byte().permute(0, 2, 3, 1).contiguous()
+    expected = detector.judge(detector.encoder.encode(pixels))[1]
+    found = torch.from_numpy(session.run(["score"], {"pixels": pixels.numpy()})[0])
+    if not torch.allclose(found, expected, rtol=_TOLERANCE, atol=_TOLERANCE * float(detector.calibration.abs().mean())):
+        raise ApexError(
+            f"The exported graph gives other scores than the run ({found.tolist()}, not {expected.tolist()}), so it "
+            "was not written. Upgrade torch, onnxscript and onnxruntime, or use `predict`."
+        )

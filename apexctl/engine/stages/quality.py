@@ -6,7 +6,7 @@ from pathlib import Path
 from apexctl.errors import InputError
 from apexctl.locations import run_folder
 from apexctl.method.quality import RatedPrototypes, merged
-from apexctl.run import Run
+from apexctl.run.record import Run
 
 
 @dataclass(frozen=True)

@@ -1,15 +1,17 @@
 """The score stage: detection metrics against out-of-distribution sets."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from statistics import fmean
 
 from torch import Tensor
 
+from apexctl.data.sources.listing import ReadOptions
+from apexctl.devices import DeviceChoice
 from apexctl.engine.encoded_sets import KNOWN, EncodedSets
 from apexctl.engine.ood_sets import choose_images
-from apexctl.engine.processes import current_world
+from apexctl.engine.processes import start_world
 from apexctl.engine.studies.published import Published, departures, published_figures
 from apexctl.errors import ApexError, InputError
 from apexctl.judge import Judge
@@ -17,7 +19,9 @@ from apexctl.locations import run_folder
 from apexctl.method.metrics import FPR95_MEANING, Metrics, Positive, detection_metrics
 from apexctl.progress import SILENT, Reporter
 from apexctl.recipe import Recipe
-from apexctl.run import METRICS, SCORES, Run, writing
+from apexctl.run.files import METRICS, SCORES
+from apexctl.run.record import Run
+from apexctl.run.writing import writing
 from apexctl.storage import write_json, write_tensors
 
 _INVERTED_AUROC = 40
@@ -70,16 +74,20 @@ def score(
     limit: int | None = None,
     id_limit: int | None = None,
     positive: Positive = "id",
+    table: Mapping[str, str | None] | None = None,
+    device: DeviceChoice = None,
     reporter: Reporter = SILENT,
 ) -> Evaluation:
     """Measure each scorer on the known images against each OOD set, and keep the result for the report."""
     if positive not in FPR95_MEANING:
         raise InputError(f'positive is "{positive}"; it must be "id" or "ood".')
-    world, opened = current_world(), Run.trained(run_folder(run))
+    opened, world = Run.trained(run_folder(run)), start_world(device, reporter)
     recipe = opened.recipe.with_settings({} if alpha is None else {"alpha": alpha})
     names = _scorer_names(scorers, recipe)
     sources = [ood] if isinstance(ood, str | Path) else ood
-    sets = world.on_main(lambda: choose_images(opened, sources, known, limit, id_limit, reporter))
+    sets = world.on_main(
+        lambda: choose_images(opened, sources, known, limit, id_limit, reporter, ReadOptions(**table or {}))
+    )
 
     encoded = EncodedSets(opened, sets, reporter)
     judges = [encoded.judge(name, recipe) for name in names]

@@ -10,16 +10,18 @@ from torch import Tensor
 
 from apexctl.data.splits import Splits
 from apexctl.data.vector_cache import VectorCache
+from apexctl.devices import DeviceChoice
 from apexctl.engine.features import SharedExtractor
 from apexctl.engine.open_run import Request, make_plan, open_run
-from apexctl.engine.processes import current_world
+from apexctl.engine.processes import current_world, start_world
 from apexctl.errors import counted
 from apexctl.locations import run_folder
 from apexctl.method.bic import Sweep, apply_strategy, sweep
 from apexctl.models.encoder import build_encoder, pretrained_encoder
 from apexctl.progress import SILENT, Reporter
 from apexctl.recipe import Recipe, Settings
-from apexctl.run import K, Run
+from apexctl.run.files import K
+from apexctl.run.record import Run
 from apexctl.storage import write_tensors
 
 _PARALLEL_FROM = 3000  # images; below this, starting worker processes takes longer than the fits
@@ -42,10 +44,11 @@ def select_k(
     recipe: str | Path | None = None,
     settings: Settings | None = None,
     force: bool = False,
+    device: DeviceChoice = None,
     reporter: Reporter = SILENT,
 ) -> Selection:
     """Fix the splits, and choose K from the training images alone."""
-    world, request = current_world(), Request(run_folder(run), dataset, recipe, settings or {}, force)
+    world, request = start_world(device, reporter), Request(run_folder(run), dataset, recipe, settings or {}, force)
     plan = world.on_main(lambda: make_plan(request))
     with world.writing(request.folder):
         opened, splits = world.on_main(lambda: open_run(request, plan, reporter))

@@ -8,10 +8,11 @@ from torch import Tensor, nn
 
 from apexctl.data.pixel_cache import decode_all
 from apexctl.data.splits import Splits
+from apexctl.devices import DeviceChoice
 from apexctl.engine.features import SharedExtractor
 from apexctl.engine.open_run import Plan, Request, make_plan, open_run
-from apexctl.engine.processes import current_world
-from apexctl.engine.stages.calibrate import store_calibration
+from apexctl.engine.processes import current_world, start_world
+from apexctl.engine.stages.calibrate import store_calibration, warn_of_exports
 from apexctl.engine.stages.select_k import choose_k
 from apexctl.engine.training.checkpoints import Journal, check_trackers, read_log
 from apexctl.engine.training.head_only import cross_fit, fit_judge, train_head
@@ -27,13 +28,15 @@ from apexctl.models.encoder import Encoder, build_encoder
 from apexctl.models.heads import Head, build_head
 from apexctl.progress import SILENT, Reporter
 from apexctl.recipe import Settings
-from apexctl.run import CALIBRATION, FEATURES, Run
+from apexctl.run.files import CALIBRATION, FEATURES
+from apexctl.run.record import Run
+from apexctl.run.writing import put_replacement_in_place
 from apexctl.storage import write_tensors
 
 
 @dataclass(frozen=True)
 class Training:
-    """`loss` is the last epoch's mean. `processes` is the number that finished the training."""
+    """`loss` is the last epoch's mean. `processes` and `device` are those that finished the training."""
 
     run: Path
     recipe: str
@@ -45,6 +48,7 @@ class Training:
     processes: int
     loss: float
     calibration_images: int
+    device: str | None
 
 
 def train(
@@ -54,10 +58,11 @@ def train(
     recipe: str | Path | None = None,
     settings: Settings | None = None,
     force: bool = False,
+    device: DeviceChoice = None,
     reporter: Reporter = SILENT,
 ) -> Training:
     """Take a run as far as its data allows. Calling it again resumes; on a finished run it does nothing."""
-    world, request = current_world(), Request(run_folder(run), dataset, recipe, settings or {}, force)
+    world, request = start_world(device, reporter), Request(run_folder(run), dataset, recipe, settings or {}, force)
     finished = complete(request, world.on_main(lambda: make_plan(request)), reporter)
     return world.on_main(lambda: _summary(finished))
 
@@ -74,7 +79,16 @@ def complete(request: Request, plan: Plan, reporter: Reporter, *, calibrate: boo
             _train(run, splits, reporter)
         if calibrate and not run.done("calibrate"):
             _calibrate(run, splits, reporter)
+        if run.folder != request.folder:
+            run = world.on_main(lambda: _replace(request.folder, reporter))
     return run
+
+
+def _replace(folder: Path, reporter: Reporter) -> Run:
+    exports = Run.trained(folder).exports()
+    put_replacement_in_place(folder)
+    warn_of_exports([path for path in exports if path.exists()], reporter)
+    return Run.trained(folder)
 
 
 def _k(run: Run, splits: Splits, reporter: Reporter, h: Tensor | None = None) -> list[int]:
@@ -103,7 +117,7 @@ def _train(run: Run, splits: Splits, reporter: Reporter) -> None:
         judge.save(run)
         if prototypes:
             run.write_prototypes(prototypes)
-        run.record.processes = world.size
+        run.record.processes, run.record.device = world.size, world.device.type
         run.seal()
         run.save("train")
         return run
@@ -152,4 +166,5 @@ def _summary(run: Run) -> Training:
         processes=run.record.processes or 1,
         loss=last["loss"],
         calibration_images=len(run.tensors(CALIBRATION)["scores"]) if run.done("calibrate") else 0,
+        device=run.record.device,
     )

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from apexctl.data.benchmarks.catalogue import BENCHMARKS, GROUPS
 from apexctl.errors import some
 from apexctl.recipe import load_recipe
-from apexctl.run import Record
+from apexctl.run.record import Record
 
 Figures = tuple[float | None, float]
 

@@ -10,13 +10,12 @@ import torch
 from accelerate import Accelerator
 from accelerate.tracking import get_available_trackers
 
-from apexctl.engine.processes import accelerator
 from apexctl.engine.training.step import Trainer
 from apexctl.errors import ApexError, InputError
 from apexctl.method.objectives.base import PrototypeObjective
 from apexctl.method.quality import COLLISION_THRESHOLD, separation
 from apexctl.recipe import Recipe
-from apexctl.run import CHECKPOINT, LOG, TRACKERS
+from apexctl.run.files import CHECKPOINT, LOG, TRACKERS
 from apexctl.storage import Tensors, write_tensors, write_text
 
 Row = dict[str, float]
@@ -61,7 +60,9 @@ class Journal:
     def tracking(self) -> Iterator[None]:
         recipe = self.trainer.recipe
         if self.folder and recipe.trackers:
-            self._trackers = accelerator(log_with=list(recipe.trackers), project_dir=self.folder / TRACKERS)
+            self._trackers = self.trainer.world.accelerator(
+                log_with=list(recipe.trackers), project_dir=self.folder / TRACKERS
+            )
             self._trackers.init_trackers("apexctl", {key: str(value) for key, value in recipe.essentials().items()})
         try:
             yield

@@ -17,7 +17,7 @@ from apexctl.engine.training.checkpoints import read_log
 from apexctl.engine.training.step import Schedule, Trainer
 from apexctl.models.encoder import build_encoder
 from apexctl.recipe import Recipe, load_recipe
-from apexctl.run import writing
+from apexctl.run.writing import writing
 from apexctl.storage import Tensors
 
 RUN = Path("apex-run")

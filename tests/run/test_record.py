@@ -66,7 +66,7 @@ def test_a_run_holds_only_json_and_safetensors(run):
 
 def test_a_run_of_format_1_opens_whole(strangers):
     """The stored run was written by release 0.1.0. Never regenerate it: migrate."""
-    shutil.copytree(Path(__file__).parent / "support/format-1", "apex-run")
+    shutil.copytree(Path(__file__).parents[1] / "support/format-1", "apex-run")
     verdicts = Detector.load()([picture(0, 50), picture(1, 50), picture(STRANGE)])
     assert [(v.verdict, v.class_) for v in verdicts] == [("id", "ant"), ("id", "bee"), ("ood", "ant")]
     assert [v.score for v in verdicts] == pytest.approx([-1.91356, -1.97251, -1.56007], rel=1e-3)
@@ -76,7 +76,7 @@ def test_a_run_of_format_1_opens_whole(strangers):
 
 
 def test_a_newer_format_says_to_upgrade(run):
-    (run / "run.json").write_text(json.dumps({"format": 2}))
+    (run / "run.json").write_text(json.dumps({"format": 3}))
     assert "Upgrade apexctl" in refusal("quality")
 
 

@@ -1,12 +1,9 @@
-"""The run folder: its record, its files and its lock."""
+"""A run: its record, and reading and writing its files."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, Literal, Self
 
-from filelock import FileLock, Timeout
 from pydantic import BaseModel, ValidationError
 
 from apexctl.data.samples import Sample
@@ -16,10 +13,25 @@ from apexctl.method.quality import RatedPrototypes
 from apexctl.models.encoder import Encoder, load_encoder
 from apexctl.models.heads import Head, build_head
 from apexctl.recipe import Recipe, Settings
+from apexctl.run.files import (
+    BACKBONE,
+    CHECKPOINT,
+    EXPORTS,
+    FEATURES,
+    HEAD,
+    ONNX,
+    PRODUCTS,
+    PROTOTYPES,
+    RECORD,
+    REPLACEMENT,
+    SPLITS,
+    STATISTICS,
+)
+from apexctl.run.migration import FORMAT, migrated
+from apexctl.run.writing import mend
 from apexctl.storage import (
     Tensors,
     checksum,
-    discard_drafts,
     read_json,
     remove,
     staged,
@@ -28,32 +40,13 @@ from apexctl.storage import (
     write_tensors,
 )
 
-FORMAT = 1
 Stage = Literal["select-k", "train", "calibrate"]
 
-RECORD = "run.json"
-SPLITS = "splits.json"
-K = "k.safetensors"
-CHECKPOINT = "checkpoint.safetensors"
-LOG = "log.jsonl"
-TRACKERS = "trackers"
-BACKBONE = "backbone"
-HEAD = "head.safetensors"
-PROTOTYPES = "prototypes.safetensors"
-FEATURES = "features.safetensors"
-STATISTICS = "statistics.safetensors"
-CALIBRATION = "calibration.safetensors"
-SCORES = "scores.safetensors"
-METRICS = "metrics.json"
-REPORT = "report.html"
-ONNX = "detector.onnx"
-STUDIES = "studies"
-_PRODUCTS = (CHECKPOINT, LOG, TRACKERS, BACKBONE, HEAD, PROTOTYPES, FEATURES, STATISTICS, CALIBRATION, SCORES, METRICS)
 _PARTS = ("train", "calibration", "test", "left_out")
 
 
 class Record(BaseModel):
-    """The content of run.json."""
+    """The content of run.json. `inherited` names the settings that are newer than the run."""
 
     format: int = FORMAT
     dataset: str
@@ -65,7 +58,9 @@ class Record(BaseModel):
     fingerprint: str
     libraries: dict[str, str]
     stages: list[Stage] = []
+    inherited: list[str] = []
     processes: int | None = None
+    device: str | None = None
     encoder: dict[str, Any] | None = None
     checksums: dict[str, str] = {}
 
@@ -78,6 +73,7 @@ class Run:
     @classmethod
     def find(cls, folder: Path) -> Self | None:
         """The run in `folder`, if there is one."""
+        mend(folder)
         path = folder / RECORD
         if not path.exists():
             return None
@@ -86,12 +82,17 @@ class Run:
         if isinstance(version, int) and version > FORMAT:
             raise InputError(f"{folder} has format version {version}; this release reads {FORMAT}. Upgrade apexctl.")
         try:
-            return cls(folder, Record.model_validate(document))
+            return cls(folder, Record.model_validate(migrated(document) if version else document))
         except ValidationError as error:
             key = ".".join(map(str, error.errors()[0]["loc"]))
             raise InputError(
                 f'{path} is damaged at "{key}". Restore it from a copy, or choose another --run.'
             ) from error
+
+    @classmethod
+    def latest(cls, folder: Path) -> Self | None:
+        """The run that training goes on with: an unfinished replacement, if there is one."""
+        return cls.find(folder / REPLACEMENT) or cls.find(folder)
 
     @classmethod
     def trained(cls, folder: Path) -> Self:
@@ -129,7 +130,7 @@ class Run:
         """Forget everything that came from training, and leave the user's own files alone."""
         self.record.stages = [stage for stage in self.record.stages if stage == "select-k"]
         self.save()
-        for name in (*_PRODUCTS, REPORT, ONNX):
+        for name in PRODUCTS:
             remove(self.folder / name)
 
     def seal(self) -> None:
@@ -146,6 +147,12 @@ class Run:
         for sealed, expected in self.record.checksums.items():
             if sealed.split("/")[0] == name:
                 verify(self.folder / sealed, expected)
+
+    def exports(self) -> list[Path]:
+        """The ONNX files that were made of this run and are still there."""
+        listed = read_json(self.folder / EXPORTS) if (self.folder / EXPORTS).exists() else []
+        paths = dict.fromkeys(path.absolute() for path in (self.folder / ONNX, *map(Path, listed)))
+        return [path for path in paths if path.is_file()]
 
     def write_splits(self, splits: Splits) -> None:
         rows = {
@@ -180,31 +187,3 @@ class Run:
             return None
         stored = self.tensors(PROTOTYPES)
         return RatedPrototypes(*(stored[field.name] for field in fields(RatedPrototypes)))
-
-
-def check_free_for_run(folder: Path) -> None:
-    """Refuse a folder in which a new run would replace someone else's files."""
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder} is a file; a run needs a folder. Choose another --run.")
-    if not (folder / RECORD).exists():
-        for name in (*_PRODUCTS, REPORT, ONNX, SPLITS, K):
-            if (folder / name).exists():
-                raise InputError(
-                    f"{folder} is not a run, but holds {name}, which a run would replace. Choose another --run."
-                )
-
-
-@contextmanager
-def writing(folder: Path) -> Iterator[None]:
-    """Be the only command that writes to `folder`. The lock goes with the process, however that ends."""
-    folder.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(folder / ".apexctl.lock", timeout=0)
-    try:
-        lock.acquire()
-    except Timeout as error:
-        raise InputError(f"Another command is writing to {folder}. Wait for it, or choose another --run.") from error
-    try:
-        discard_drafts(folder / "*")
-        yield
-    finally:
-        lock.release()

@@ -1,0 +1,39 @@
+"""The names of a run's files."""
+
+RECORD = "run.json"
+SPLITS = "splits.json"
+K = "k.safetensors"
+CHECKPOINT = "checkpoint.safetensors"
+LOG = "log.jsonl"
+TRACKERS = "trackers"
+BACKBONE = "backbone"
+HEAD = "head.safetensors"
+PROTOTYPES = "prototypes.safetensors"
+FEATURES = "features.safetensors"
+STATISTICS = "statistics.safetensors"
+CALIBRATION = "calibration.safetensors"
+SCORES = "scores.safetensors"
+METRICS = "metrics.json"
+REPORT = "report.html"
+ONNX = "detector.onnx"
+STUDIES = "studies"
+EXPORTS = "exports.json"
+REPLACEMENT = "replacement"
+
+PRODUCTS = (
+    CHECKPOINT,
+    LOG,
+    TRACKERS,
+    BACKBONE,
+    HEAD,
+    PROTOTYPES,
+    FEATURES,
+    STATISTICS,
+    CALIBRATION,
+    SCORES,
+    METRICS,
+    REPORT,
+    ONNX,
+    EXPORTS,
+)
+"""Everything that comes from training or after it."""
