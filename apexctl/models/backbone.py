@@ -18,6 +18,8 @@ class Backbone(nn.Module):
 
     mean: tuple[float, ...] = IMAGENET_MEAN
     std: tuple[float, ...] = IMAGENET_STD
+    normalisation_known = True
+    """False if `mean` and `std` are ImageNet's only because the model does not state its own."""
 
     def __init__(self, dim: int, description: dict[str, Any]) -> None:
         super().__init__()

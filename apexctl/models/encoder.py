@@ -16,6 +16,7 @@ from apexctl.errors import InputError
 from apexctl.models.backbone import Backbone, RawPixels
 from apexctl.models.hub import HubBackbone, weights_file
 from apexctl.models.resnet import DEPTHS, ResNet
+from apexctl.progress import SILENT, Reporter
 from apexctl.recipe import Recipe
 from apexctl.storage import Tensors
 
@@ -107,7 +108,15 @@ def _backbone(name: str, size: int, pretrained: bool, weights: str | None, width
     return resnet
 
 
-def build_encoder(recipe: Recipe, native_size: int) -> Encoder:
+def _warn_of_assumed_normalisation(name: str, backbone: Backbone, way_out: str, reporter: Reporter) -> None:
+    if not backbone.normalisation_known:
+        reporter.warn(
+            f'Could not read how "{name}" normalises images, so it gets mean {list(backbone.mean)} and std '
+            f"{list(backbone.std)}. If it was trained with others, its features will be worse. {way_out}"
+        )
+
+
+def build_encoder(recipe: Recipe, native_size: int, *, reporter: Reporter = SILENT) -> Encoder:
     """The recipe's backbone before training, with the parameters that will not train frozen."""
     backbone = _backbone(recipe.backbone, recipe.image_size, recipe.pretrained, recipe.weights, recipe.width)
     if recipe.frozen:
@@ -117,14 +126,21 @@ def build_encoder(recipe: Recipe, native_size: int) -> Encoder:
     if isinstance(backbone, HubBackbone) and not recipe.frozen:
         backbone.freeze_unused()
     decode_size = min(native_size, recipe.image_size)
-    mean, std = recipe.mean or backbone.mean, recipe.std or backbone.std
-    return Encoder(backbone, decode_size, recipe.image_size, mean, std, recipe.frame)
+    backbone.mean, backbone.std = recipe.mean or backbone.mean, recipe.std or backbone.std
+    if not (recipe.mean and recipe.std):
+        way_out = "Set mean and std, or put its preprocessor_config.json beside its weights."
+        _warn_of_assumed_normalisation(recipe.backbone, backbone, way_out, reporter)
+    return Encoder(backbone, decode_size, recipe.image_size, backbone.mean, backbone.std, recipe.frame)
 
 
-def pretrained_encoder(name: str, size: int, native_size: int, frame: Frame = "centre") -> Encoder:
+def pretrained_encoder(
+    name: str, size: int, native_size: int, frame: Frame = "centre", *, reporter: Reporter = SILENT
+) -> Encoder:
     """A fixed model, with its own normalisation, for choosing K."""
     size = min(size, native_size, 16) if name == "pixels" else size
     backbone = _backbone(name, size, pretrained=True, weights=None, width=64)
+    way_out = "Put its preprocessor_config.json beside its weights; the mean and std settings are the backbone's alone."
+    _warn_of_assumed_normalisation(name, backbone, way_out, reporter)
     return Encoder(backbone, min(native_size, size), size, backbone.mean, backbone.std, frame)
 
 
@@ -134,7 +150,7 @@ def load_encoder(folder: Path, description: dict[str, Any]) -> Encoder:
     backbone: Backbone
     match settings.pop("kind"):
         case "hub":
-            backbone = HubBackbone(str(folder), **settings, read_normalisation=False)
+            backbone = HubBackbone.load(folder, description["backbone"])
         case "resnet":
             backbone = ResNet(**settings)
             Tensors(folder / "model.safetensors").load_into(backbone)
