@@ -22,13 +22,15 @@ def choose_device(asked: DeviceChoice = None) -> torch.device:
         name = "cpu"
     if name == "cpu":
         return torch.device(name)
+    present = [*_gpus(), "cpu"]
+    if name not in ("auto", *present, "cpu:0"):
+        raise InputError(f'There is no device "{name}" here. Choose from: auto, {", ".join(present)}.')
+    return torch.device(present[0] if name == "auto" else name)
+
+
+def _gpus() -> list[str]:
     gpu = torch.accelerator.current_accelerator(check_available=True)
-    if name == "auto":
-        return gpu or torch.device("cpu")
-    present = [gpu.type, *(f"{gpu.type}:{index}" for index in range(torch.accelerator.device_count()))] if gpu else []
-    if name not in (*present, "cpu:0"):
-        raise InputError(f'There is no device "{name}" here. Choose from: {", ".join(["auto", "cpu", *present])}.')
-    return torch.device(name)
+    return [gpu.type, *(f"{gpu.type}:{index}" for index in range(torch.accelerator.device_count()))] if gpu else []
 
 
 def is_narrow(model: nn.Module) -> bool:

@@ -51,4 +51,4 @@ def test_features_ignore_the_callers_precision_and_leave_it_as_it_was(tiny_dino,
 
 
 def test_a_device_that_is_not_there_is_refused_with_those_that_are(photos, scratch):
-    assert "Choose from: auto, cpu" in refusal("train", "--dataset", photos, "--recipe", scratch, "--device", "cuda:99")
+    assert "Choose from: auto, " in refusal("train", "--dataset", photos, "--recipe", scratch, "--device", "cuda:99")

@@ -112,7 +112,7 @@ def _train(run: Run, splits: Splits, reporter: Reporter) -> None:
 
     def store() -> Run:
         judge, prototypes = fit_judge(readouts, labels, head, objective, recipe)
-        run.write_model(encoder, head)
+        run.write_model(encoder.cpu(), head)
         write_tensors(run.folder / FEATURES, {"readouts": readouts, "labels": labels})
         judge.save(run)
         if prototypes:
