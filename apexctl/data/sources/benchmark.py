@@ -10,7 +10,7 @@ from apexctl.data.benchmarks.catalogue import Benchmark
 from apexctl.data.benchmarks.downloads import download
 from apexctl.data.benchmarks.on_disk import local_copy
 from apexctl.data.sources.archive import extract
-from apexctl.data.sources.listing import Listing
+from apexctl.data.sources.listing import Listing, Reading, ReadOptions
 from apexctl.data.sources.readers import read_path
 from apexctl.data.unpack_cache import unpacked
 from apexctl.errors import InputError
@@ -18,7 +18,7 @@ from apexctl.locations import data_root
 from apexctl.progress import Reporter
 
 
-def read_benchmark(benchmark: Benchmark, reporter: Reporter) -> Listing:
+def read_benchmark(benchmark: Benchmark, options: ReadOptions, reporter: Reporter) -> Listing:
     """List a benchmark's images, downloading it first if it is not there."""
     own = data_root() / benchmark.name
     if local_copy(benchmark) is None and benchmark.url:
@@ -34,7 +34,7 @@ def read_benchmark(benchmark: Benchmark, reporter: Reporter) -> Listing:
         path = path / benchmark.inside if (path / benchmark.inside).exists() else path
     if benchmark.loader and path.name == benchmark.inside:
         path = unpacked(path, partial(_write_as_images, benchmark, path, reporter))
-    listing = read_path(path, benchmark.name, reporter)
+    listing = read_path(path, benchmark.name, Reading(options, reporter, "benchmark"))
 
     wanted = benchmark.classes() or set()
     kept = [entry for entry in listing.entries if entry.label in wanted]

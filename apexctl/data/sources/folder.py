@@ -1,87 +1,38 @@
-"""Finding the images, classes and splits in a folder."""
+"""Finding the classes and splits in a folder from the names of the folders below it."""
 
-import os
-from collections import deque
-from dataclasses import dataclass, field
+import re
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
-from apexctl.data.images.decode import SUFFIXES, looks_like_image
-from apexctl.data.sources.listing import Entry, Listing, Split, class_name, split_named
+from apexctl.data.sources.listing import Entry, Listing, Split, class_name, split_named, split_within
+from apexctl.data.sources.parts import GROUND_TRUTH, good_name, product_entries
+from apexctl.data.sources.walk import Folder, walk
 
-# Left by operating systems, storage devices and tools. Names that start with a dot are passed over too.
-_CLUTTER = frozenset(
-    {
-        *("__macosx", "__pycache__", "$recycle.bin", "recycler", "system volume information", "found.000"),
-        *("lost+found", "@eadir", "@recycle", "@__thumb", "@recently-snapshot", "#recycle", "#snapshot"),
-        *("thumbs.db", "ehthumbs.db", "desktop.ini", "icon\r"),
-    }
-)
-# Raw files, cameras' video thumbnails and editors' backups start like images, but are not the user's pictures.
-_RAW = frozenset({".arw", ".cr2", ".cr3", ".dng", ".nef", ".orf", ".pef", ".raf", ".rw2", ".srw"})
-_SIDECARS = frozenset(
-    {".aae", ".bak", ".crdownload", ".csv", ".json", ".md", ".part", ".thm", ".tmp", ".txt", ".xml", ".xmp"}
-)
+_MASKS = re.compile(r"((train|val|test)[ _-])?(masks?|gt|labels?|annotations?|segmentations?)", re.IGNORECASE)
+_IMAGES = re.compile(r"((train|val|test)[ _-]|jpeg)?(images?|imgs?)", re.IGNORECASE)
+
+Skipped = list[tuple[Path, str]]
 
 
-@dataclass
-class _Folder:
-    path: Path
-    images: list[Path] = field(default_factory=list)
-    children: list["_Folder"] = field(default_factory=list)
-
-    def all_images(self) -> list[Path]:
-        return self.images + [image for child in self.children for image in child.all_images()]
-
-    def filled_children(self) -> list["_Folder"]:
-        return [child for child in self.children if child.all_images()]
-
-
-def _not_an_image(item: os.DirEntry[str]) -> str | None:
-    """The reason to pass over a file, if there is one."""
-    suffix = Path(item.name).suffix.lower()
-    if suffix in _RAW:
-        return "camera raw; export it as JPEG or TIFF"
-    regular = os.path.isfile(item)  # noqa: PTH113
-    if suffix in SUFFIXES and (regular or item.is_symlink()):
-        return None
-    backup = suffix in _SIDECARS or suffix.endswith(("~", "_original"))
-    return None if regular and not backup and looks_like_image(Path(item)) else "not an image"
-
-
-def is_run(folder: Path) -> bool:
-    """A run folder may lie among the classes, or be named after its data set."""
-    return os.path.lexists(folder / ".apexctl.lock") or os.path.lexists(folder / "k.safetensors")
-
-
-def _walk(root: Path, skipped: list[tuple[Path, str]]) -> _Folder:
-    """Visit each real folder once. Links come last, so one that leads back into the tree adds nothing."""
-    tree = _Folder(root)
-    seen, queue = set(root.resolve().parents), deque([(tree, _Folder(root))])
-    while queue:
-        folder, parent = queue.popleft()
-        real = folder.path.resolve()
-        if real in seen or (folder is not tree and is_run(real)):
+def drop_masks(folder: Folder, skipped: Skipped) -> Folder:
+    """A folder named "mask" holds masks beside "images", and is a class beside "no_mask"."""
+    names = [child.path.name for child in folder.children]
+    beside_images = any(map(_IMAGES.fullmatch, names)) or sum(bool(split_named(name)) for name in names) > 1
+    in_product = any(name.lower() in ("train", "test", "good") for name in names)
+    kept = []
+    for child, name in zip(folder.children, names, strict=True):
+        if (beside_images or in_product) and GROUND_TRUTH.fullmatch(name):
             continue
-        seen.update((real, *real.parents))
-        parent.children.append(folder)
-        try:
-            items = sorted(os.scandir(folder.path), key=lambda item: item.name)
-        except OSError as error:
-            skipped.append((folder.path, f"cannot be read: {error.strerror}"))
-            continue
-        for item in items:
-            if item.name.startswith(".") or item.name.lower() in _CLUTTER:
-                continue
-            if os.path.isdir(item):  # noqa: PTH112
-                (queue.append if item.is_symlink() else queue.appendleft)((_Folder(Path(item)), folder))
-            elif reason := _not_an_image(item):
-                skipped.append((Path(item), reason))
-            else:
-                folder.images.append(Path(item))
-    return tree
+        if not (beside_images and _MASKS.fullmatch(name)):
+            kept.append(drop_masks(child, skipped))
+        elif child.all_images():
+            skipped.append((child.path, "a folder of masks"))
+    folder.children = kept
+    return folder
 
 
-def _unwrap(folder: _Folder) -> _Folder:
+def _unwrap(folder: Folder) -> Folder:
     """Step into a lone folder that holds the classes or splits, but not into a lone class."""
     while len(children := folder.filled_children()) == 1 and not split_named(children[0].path.name):
         inner = children[0]
@@ -91,36 +42,67 @@ def _unwrap(folder: _Folder) -> _Folder:
     return folder
 
 
-def _splits(folder: _Folder) -> list[tuple[_Folder, Split | None]]:
-    """A folder named "train" is a split beside another split, and a class beside "bus" and "car"."""
+def _splits(folder: Folder) -> list[tuple[Folder, Split, str | None]]:
+    """The folders that are splits, each with the class of its loose images if its name gives one.
+
+    "train" is a split beside another split, and a class beside "bus" and "car". A longer name is a split only beside
+    its twin: "seg_train" beside "seg_test", but not "freight_train" beside "test_tube".
+    """
     children = folder.filled_children()
     named = [(child, split) for child in children if (split := split_named(child.path.name))]
-    if len(named) < min(2, len(children)) or not named:
-        return [(folder, None)]
-    return [(_same_named_child(child), split) for child, split in named]
+    if len(named) >= min(2, len(children)):
+        return [(_same_named_child(child), split, None) for child, split in named]
+    families: dict[str, list[tuple[Folder, Split]]] = {}
+    for child in children:
+        split, rest = split_within(child.path.name)
+        if split:
+            families.setdefault(rest, []).append((child, split))
+    twins = {rest: family for rest, family in families.items() if {split for _, split in family} > {"train"}}
+    return [
+        (_same_named_child(child), split, class_name(rest) if len(twins) > 1 else None)
+        for rest, family in twins.items()
+        for child, split in family
+    ]
 
 
-def _same_named_child(folder: _Folder) -> _Folder:
+def _same_named_child(folder: Folder) -> Folder:
     """Unpacking train.zip often gives train/train/."""
     children = folder.filled_children()
     return children[0] if [child.path.name for child in children] == [folder.path.name] else folder
 
 
-def read_folder(root: Path, shown_as: str) -> Listing:
-    """Every image below `root`, sorted by path. Names start with `shown_as` in place of `root`."""
-    skipped: list[tuple[Path, str]] = []
-    tree = _walk(root, skipped)
-    places: dict[Path, tuple[str | None, Split | None]] = dict.fromkeys(tree.all_images(), (None, None))
-    for folder, split in _splits(_unwrap(tree)):
-        places.update(dict.fromkeys(folder.images, (None, split)))
+def _class_entries(folder: Folder, split: Split | None) -> Iterator[Entry]:
+    """A class may hold splits of its own, or be a product among others."""
+    if split is None and (good := folder.children and good_name(folder.path)):
+        yield from product_entries(folder, good, among_others=True)
+        return
+    inner = _splits(folder) if split is None and len(folder.children) > 1 else []
+    splits = {image: own for part, own, _ in inner for image in part.all_images()}
+    label = class_name(folder.path.name)
+    yield from (Entry(image, "", label, splits.get(image, split)) for image in folder.all_images())
+
+
+def _entries(top: Folder, skipped: Skipped) -> Iterator[Entry]:
+    if good := good_name(top.path):
+        yield from product_entries(top, good, among_others=False)
+        return
+    for folder, split, label in _splits(top) or [(top, None, None)]:
+        yield from (Entry(image, "", label, split) for image in folder.images)
         for child in folder.children:
-            images = child.all_images()
-            places.update(dict.fromkeys(images, (class_name(child.path.name), split)))
-            if not images:
+            yield from _class_entries(child, split)
+            if not child.images and not child.filled_children():
                 skipped.append((child.path, "a class folder with no images"))
+
+
+def read_folder(root: Path, shown_as: str, *, undecodable: bool = False) -> Listing:
+    """Every image below `root`, sorted by path. Names start with `shown_as` in place of `root`."""
+    skipped: Skipped = []
+    tree = drop_masks(walk(root, skipped, undecodable=undecodable), skipped)
+    placed = {entry.path: entry for entry in _entries(_unwrap(tree), skipped)}
 
     def name(path: Path) -> str:
         return str(Path(shown_as, *path.parts[len(root.parts) :]))
 
-    entries = [Entry(path, name(path), *places[path]) for path in sorted(places, key=str)]
+    paths = sorted(tree.all_images(), key=str)
+    entries = [replace(placed[path], name=name(path)) if path in placed else Entry(path, name(path)) for path in paths]
     return Listing(entries, [(name(path), reason) for path, reason in skipped])

@@ -17,6 +17,7 @@ _SPLITS: dict[Split, str] = {
     "validation": "val|valid|validation|eval|evaluation|calibration",
     "test": "test(ing)?",
 }
+_GENERIC = re.compile(r"(jpe?g|png)?(images?|imgs?)?|photos?|pictures?|data(set)?|set|part|shard|batch|chunk|v|all")
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,15 @@ class ReadOptions:
     path_column: str | None = None
     label_column: str | None = None
     encoding: str | None = None
+
+
+@dataclass(frozen=True)
+class Reading:
+    """One pass over a source. Doubt about labels stops training, and is of no concern to `predict`."""
+
+    options: ReadOptions
+    reporter: Reporter
+    purpose: Literal["train", "evaluate", "predict", "benchmark"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,6 +73,24 @@ def split_named(name: str) -> Split | None:
         if re.fullmatch(rf"({pattern})([ _-]?(set|data|images))?", name.strip(), re.IGNORECASE):
             return split
     return None
+
+
+def _words(name: str) -> list[str]:
+    return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))
+
+
+def split_within(name: str) -> tuple[Split | None, str]:
+    """The one split that a name such as "seg_train" or "val2017" mentions, and the telling words that are left."""
+    words = _words(name)
+    splits = set(filter(None, map(split_named, words)))
+    rest = [word for word in words if not split_named(word) and not _GENERIC.fullmatch(word.lower())]
+    return splits.pop() if len(splits) == 1 else None, "_".join(rest)
+
+
+def are_containers(names: set[str]) -> bool:
+    """Whether folders such as "images", or "scans_part_1" and "scans_part_2", hold files without classifying them."""
+    rests = {split_within(name)[1] for name in names}
+    return len(rests) == 1 and all(any(_GENERIC.fullmatch(word.lower()) for word in _words(name)) for name in names)
 
 
 def class_name(text: str) -> str:

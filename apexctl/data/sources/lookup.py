@@ -6,11 +6,12 @@ from pathlib import Path
 
 from apexctl.data.benchmarks.catalogue import ALIASES, BENCHMARKS, Benchmark
 from apexctl.data.benchmarks.on_disk import local_copy
+from apexctl.data.sources.archive import ARCHIVE_SUFFIXES
 from apexctl.data.sources.benchmark import read_benchmark
-from apexctl.data.sources.folder import is_run
-from apexctl.data.sources.listing import Entry, Listing, ReadOptions, report_skipped
-from apexctl.data.sources.parts import is_product
+from apexctl.data.sources.listing import Entry, Listing, Reading, ReadOptions, report_skipped
+from apexctl.data.sources.parts import holds_one_product
 from apexctl.data.sources.readers import read_path
+from apexctl.data.sources.walk import NOT_AN_IMAGE, is_run
 from apexctl.errors import InputError, counted, some
 from apexctl.locations import data_root
 from apexctl.progress import Reporter
@@ -33,27 +34,30 @@ class Source:
 
     def has_parts_layout(self) -> bool:
         """Whether it is one product's folder in MVTec's layout. Only a few folders are looked at."""
-        return self.benchmark is None and is_product(data_root() / self.address)
+        return self.benchmark is None and holds_one_product(data_root() / self.address)
 
     def read(self, reporter: Reporter) -> list[Entry]:
         """List the images, and report whatever was passed over."""
-        with reporter.task(f"Listing {self.shown_as}"):
-            if self.benchmark:
-                listing = read_benchmark(self.benchmark, reporter)
-            else:
-                listing = read_path(data_root() / self.address, self.shown_as, reporter)
-        if not listing.entries:
-            raise InputError(f"{self.shown_as} holds no images{_what_instead(listing)}. Check the path.")
-        report_skipped(listing.skipped, reporter)
-        return listing.entries
+        return self._read(Reading(self.options, reporter, "train"))
 
     def read_pictures(self, reporter: Reporter) -> list[Entry]:
-        """The pictures to judge."""
-        return self.read(reporter)
+        """Everything that should get a verdict or an error, whatever its label or split. Masks are left out."""
+        return self._read(Reading(self.options, reporter, "predict"))
+
+    def _read(self, reading: Reading) -> list[Entry]:
+        with reading.reporter.task(f"Listing {self.shown_as}"):
+            if self.benchmark:
+                listing = read_benchmark(self.benchmark, self.options, reading.reporter)
+            else:
+                listing = read_path(data_root() / self.address, self.shown_as, reading)
+        if not listing.entries:
+            raise InputError(f"{self.shown_as} holds no images{_what_instead(listing)}")
+        report_skipped(listing.skipped, reading.reporter)
+        return listing.entries
 
     def read_held_out(self, reporter: Reporter) -> list[Entry]:
         """The images to evaluate on: the test split if there is one, else the validation split, else all."""
-        entries = self.read(reporter)
+        entries = self._read(Reading(self.options, reporter, "evaluate"))
         if not (self.benchmark and self.benchmark.all_splits):
             entries = held_out(entries)
         self.compare_size(len(entries), self.benchmark.images if self.benchmark else None, reporter)
@@ -74,7 +78,9 @@ def held_out(entries: list[Entry]) -> list[Entry]:
 
 
 def _what_instead(listing: Listing) -> str:
-    return f", only {some((name for name, _ in listing.skipped), 3)}" if listing.skipped else ""
+    names = [name if reason == NOT_AN_IMAGE else f"{name} ({reason})" for name, reason in listing.skipped]
+    packed = any(name.lower().endswith(ARCHIVE_SUFFIXES) for name in names)
+    return (f", only {some(names, 3)}" if names else "") + (". Unpack the archives." if packed else ". Check the path.")
 
 
 def _same(first: Path, second: Path) -> bool:

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from apexctl.data.sources.listing import Entry, Listing, Split, class_name, split_named
+from apexctl.data.sources.listing import Entry, Listing, Reading, Split, class_name, split_named
 from apexctl.data.unpack_cache import SizeLimit, unpacked
 from apexctl.errors import InputError, import_extra, some
 from apexctl.progress import Reporter
@@ -14,10 +14,13 @@ from apexctl.progress import Reporter
 _LABEL_COLUMNS = ("label", "fine_label", "labels", "class", "category")
 
 
-def read_parquet(path: Path, shown_as: str, reporter: Reporter) -> Listing:
-    folder = unpacked(path, partial(_unpack, path, reporter))
+def read_parquet(path: Path, shown_as: str, reading: Reading) -> Listing:
+    folder = unpacked(path, partial(_unpack, path, reading.reporter))
     split = _split(path)
     rows = json.loads((folder / "rows.json").read_bytes())
+    if (column := reading.options.label_column) and reading.purpose in ("train", "evaluate"):
+        labels = [None] * len(rows) if column.lower() == "none" else _chosen_labels(path, column)
+        rows = [(label, link) for label, (_, link) in zip(labels, rows, strict=True)]
     return Listing(
         [
             Entry(path.parent / (link or folder / str(row)), f"{shown_as}#{row}", label, split)
@@ -36,10 +39,24 @@ def _columns(path: Path, schema: Any) -> tuple[str, str | None, list[str] | None
     images = [field.name for field in schema if "binary" in str(field.type)]
     if not images:
         raise InputError(f"{path} has no column of encoded images; its columns are {some(schema.names)}.")
-    described = json.loads((schema.metadata or {}).get(b"huggingface", "{}")).get("info", {}).get("features", {})
-    names = {column: kind["names"] for column, kind in described.items() if "names" in kind}
+    names = _class_names(schema)
     label = next((column for column in (*_LABEL_COLUMNS, *names) if column in schema.names), None)
     return images[0], label, names.get(label)
+
+
+def _class_names(schema: Any) -> dict[str, list[str]]:
+    described = json.loads((schema.metadata or {}).get(b"huggingface", "{}")).get("info", {}).get("features", {})
+    return {column: kind["names"] for column, kind in described.items() if "names" in kind}
+
+
+def _chosen_labels(path: Path, column: str) -> list[str | None]:
+    file = import_extra("pyarrow.parquet", "parquet", "Reading Parquet").ParquetFile(path)
+    if column not in file.schema_arrow.names:
+        raise InputError(
+            f'{path} has no column "{column}". Give --label-column one of {some(file.schema_arrow.names)}.'
+        )
+    names = _class_names(file.schema_arrow).get(column)
+    return [_label(value, names) for value in file.read([column])[column].to_pylist()]
 
 
 def _label(value: Any, names: list[str] | None) -> str | None:

@@ -81,6 +81,10 @@ def test_wrappers_nesting_and_links_change_nothing(root, tmp_path, listener):
         ("train", "val", "validation"),
         ("training", "validation", "validation"),
         ("train/train", "test/test", "test"),
+        ("seg_train/seg_train", "seg_test/seg_test", "test"),
+        ("train2017", "val2017", "validation"),
+        ("train", "test1", "test"),
+        ("PetsTrain", "PetsTest", "test"),
         ("wrapper/training_set", "wrapper/TEST", "test"),
     ],
 )
@@ -116,3 +120,39 @@ def test_a_missing_or_imageless_source_is_refused(tmp_path, listener):
     (tmp_path / "docs/a.pdf").write_text("x")
     with pytest.raises(InputError, match=r"holds no images, only docs/a\.pdf"):
         find_source("docs").read(listener)
+
+
+@pytest.mark.parametrize(
+    "names", [["freight_train", "test_tube"], ["test1", "test2"], ["mask", "no_mask"], ["bus", "mask", "train"]]
+)
+def test_classes_that_only_sound_like_splits_or_masks(tmp_path, names, listener):
+    assert found(write_classes(tmp_path / "set", 1, names), listener) == [(name, None) for name in names]
+
+
+@pytest.mark.parametrize("layout", ["{name}/{split}", "{name}_{split}"])
+def test_splits_below_or_within_a_class_name_are_splits(tmp_path, layout, listener):
+    places = [(name, split) for name in CLASSES for split in ("test", "train")]
+    for name, split in places:
+        write_images(tmp_path / "set" / layout.format(name=name, split=split), 0, 1)
+    assert found(tmp_path / "set", listener) == places
+
+
+def test_masks_beside_images_are_left_out(tmp_path, listener):
+    write_classes(tmp_path / "set/ant", 1, ["images", "masks"])
+    assert [entry.name for entry in find_source("set").read(listener)] == ["set/ant/images/0.png"]
+    assert listener.warned("masks", "set/ant/masks")
+
+
+def test_a_dead_link_to_a_class_is_called_so(root, listener):
+    (root / "dog").symlink_to(root / "unmounted")
+    assert found(root, listener) == CLEAN
+    assert listener.warned("dog", "a link to something that is missing")
+
+
+def test_predict_lists_pictures_that_cannot_be_decoded(tmp_path, listener):
+    inbox = write_images(tmp_path / "inbox", 0, 1)
+    pictures = ["a.dcm", "b.CR2", "c.psd", "d.svg", "e.nii.gz"]
+    for name in (*pictures, "0.txt", "0.json", "0.png.xmp"):
+        (inbox / name).write_text("x")
+    (inbox / "f.nef").symlink_to("gone")
+    assert [entry.path.name for entry in find_source(inbox).read_pictures(listener)] == ["0.png", *pictures, "f.nef"]

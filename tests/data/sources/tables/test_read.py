@@ -1,6 +1,7 @@
 import pytest
 from support.images import encoded, picture
 
+from apexctl.data.sources.listing import ReadOptions
 from apexctl.data.sources.lookup import find_source
 from apexctl.errors import InputError
 
@@ -82,3 +83,40 @@ def test_a_bad_line_is_reported_by_number(read, listener):
 def test_a_table_that_cannot_be_used_says_why(read, text, message):
     with pytest.raises(InputError, match=message):
         read(text)
+
+
+LEGACY = {"cp1251": "кошка", "gbk": "小猫", "shift_jis": "猫", "euc_kr": "고양이", "cp1250": "żółw"}
+
+
+@pytest.mark.parametrize(("encoding", "label"), LEGACY.items())
+def test_a_legacy_encoding_is_named_and_can_be_stated(read, encoding, label, listener):
+    with pytest.raises(InputError, match=f'line 2 is not UTF-8.*"{label}" in {encoding}.*--encoding'):
+        read(f"path,label\ndog/c.png,{label}\n", encoding)
+    (entry,) = find_source("set/list.csv", ReadOptions(encoding=encoding)).read(listener)
+    assert entry.label == label
+    assert [entry.name for entry in find_source("set/list.csv").read_pictures(listener)] == ["dog/c.png"]
+
+
+@pytest.mark.parametrize(("encoding", "message"), [("klingon", "not an encoding"), ("ascii", "line 2 is not ascii")])
+def test_a_wrong_stated_encoding_is_refused(read, encoding, message, listener):
+    read(CSV)
+    with pytest.raises(InputError, match=message):
+        find_source("set/list.csv", ReadOptions(encoding=encoding)).read(listener)
+
+
+def test_windows_1252_is_never_guessed_in_silence(read, listener):
+    read("path,label\ndog/c.png,kočka\n", "cp1250")
+    assert listener.warned("Windows-1252", "koèka", "--encoding")
+
+
+def test_a_stray_byte_matters_only_in_a_cell_that_is_used(read):
+    start = "path,label,notes\ncafé/b.png,café".encode().decode("latin-1")
+    assert read(start + ",\xff\n", "latin-1") == [ROWS[1]]
+    with pytest.raises(InputError, match="line 2 is not UTF-8"):
+        read(start + "\xff,\n", "latin-1")
+
+
+def test_predict_keeps_every_row_whatever_its_label_or_split(read, listener):
+    with pytest.raises(InputError, match="several columns"):
+        read("path,kind,coat,split\ndog/c.png,a,x,holdout\ncafé/b.png,b,y,train\ngone,b,z,test\n")
+    assert [e.name for e in find_source("set/list.csv").read_pictures(listener)] == ["dog/c.png", "café/b.png", "gone"]

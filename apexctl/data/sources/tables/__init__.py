@@ -1,0 +1,1 @@
+"""Tables of pictures and labels: their text, their rows, their columns, and the files that they name."""

@@ -1,0 +1,123 @@
+"""Walking a folder: which files are pictures, and which are clutter."""
+
+import mimetypes
+import os
+from collections import deque
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from apexctl.data.images.decode import SUFFIXES, looks_like_image
+
+NOT_AN_IMAGE = "not an image"
+# Left by operating systems, storage devices and tools. Names that start with a dot are passed over too.
+_CLUTTER = frozenset(
+    {
+        *("__macosx", "__pycache__", "$recycle.bin", "recycler", "system volume information", "found.000"),
+        *("lost+found", "@eadir", "@recycle", "@__thumb", "@recently-snapshot", "#recycle", "#snapshot"),
+        *("thumbs.db", "ehthumbs.db", "desktop.ini", "icon\r"),
+    }
+)
+# Raw files, cameras' video thumbnails and editors' backups start like images, but are not the user's pictures.
+_RAW = frozenset({".arw", ".cr2", ".cr3", ".dng", ".nef", ".orf", ".pef", ".raf", ".rw2", ".srw"})
+_SIDECARS = frozenset(
+    {".aae", ".bak", ".crdownload", ".csv", ".json", ".md", ".part", ".thm", ".tmp", ".txt", ".xml", ".xmp"}
+)
+# Not every system's table of media types has these.
+_OTHER_PICTURES = _RAW | frozenset(
+    {".3fr", ".crw", ".erf", ".iiq", ".kdc", ".mrw", ".nrw", ".raw", ".rwl", ".sr2", ".x3f"}
+    | {".dcm", ".dicom", ".ima", ".nii", ".nrrd", ".mha", ".svs", ".ndpi", ".czi", ".nd2", ".lif", ".fits", ".fit"}
+    | {".psd", ".psb", ".xcf", ".kra", ".ai", ".eps", ".svg", ".svgz", ".emf", ".wmf", ".ico", ".icns"}
+    | {".jxl", ".jxr", ".jpf", ".jpx", ".exr", ".hdr", ".tga", ".dds", ".pcx", ".qoi", ".sgi"}
+)
+
+
+@dataclass
+class Folder:
+    path: Path
+    images: list[Path] = field(default_factory=list)
+    children: list["Folder"] = field(default_factory=list)
+
+    def all_images(self) -> list[Path]:
+        return self.images + [image for child in self.children for image in child.all_images()]
+
+    def filled_children(self) -> list["Folder"]:
+        return [child for child in self.children if child.images or child.filled_children()]
+
+
+def _is_clutter(name: str) -> bool:
+    return name.startswith(".") or name.lower() in _CLUTTER
+
+
+def _not_an_image(item: os.DirEntry[str]) -> str | None:
+    """The reason to pass over a file, if there is one."""
+    suffix = Path(item.name).suffix.lower()
+    if suffix in _RAW:
+        return "camera raw; export it as JPEG or TIFF"
+    regular = os.path.isfile(item)  # noqa: PTH113
+    if suffix in SUFFIXES and (regular or item.is_symlink()):
+        return None
+    if item.is_symlink() and not os.path.exists(item):  # noqa: PTH110
+        return "a link to something that is missing"
+    backup = suffix in _SIDECARS or suffix.endswith(("~", "_original"))
+    return None if regular and not backup and looks_like_image(Path(item)) else NOT_AN_IMAGE
+
+
+def has_picture_suffix(name: str) -> bool:
+    """Whether it is named as a picture, in a format that can be read or not."""
+    suffix = os.path.splitext(name.lower().removesuffix(".gz"))[1]  # noqa: PTH122
+    return suffix in SUFFIXES or suffix in _OTHER_PICTURES or mimetypes.types_map.get(suffix, "").startswith("image/")
+
+
+def _may_be_a_picture(item: os.DirEntry[str]) -> bool:
+    return has_picture_suffix(item.name) and (item.is_symlink() or item.is_file())
+
+
+def subfolders(folder: Path) -> list[Path]:
+    """The folders directly inside that hold anything, found without a walk."""
+    try:
+        with os.scandir(folder) as items:
+            inside = sorted(Path(item) for item in items if item.is_dir() and not _is_clutter(item.name))
+        return [path for path in inside if not is_run(path) and _holds_anything(path)]
+    except OSError:
+        return []
+
+
+def _holds_anything(folder: Path) -> bool:
+    with os.scandir(folder) as items:
+        return any(not _is_clutter(item.name) for item in items)
+
+
+def is_run(folder: Path) -> bool:
+    """A run folder may lie among the classes, or be named after its data set."""
+    return os.path.lexists(folder / ".apexctl.lock") or os.path.lexists(folder / "k.safetensors")
+
+
+def walk(root: Path, skipped: list[tuple[Path, str]], *, undecodable: bool = False) -> Folder:
+    """Visit each real folder once. Links come last, so one that leads back into the tree adds nothing.
+
+    With `undecodable`, pictures in formats that cannot be read count as images too.
+    """
+    tree = Folder(root)
+    seen, queue = set(root.resolve().parents), deque([(tree, Folder(root))])
+    while queue:
+        folder, parent = queue.popleft()
+        real = folder.path.resolve()
+        if real in seen or (folder is not tree and is_run(real)):
+            continue
+        seen.update((real, *real.parents))
+        parent.children.append(folder)
+        try:
+            items = sorted(os.scandir(folder.path), key=lambda item: item.name)
+        except OSError as error:
+            skipped.append((folder.path, f"cannot be read: {error.strerror}"))
+            continue
+        for item in items:
+            if _is_clutter(item.name):
+                continue
+            if os.path.isdir(item):  # noqa: PTH112
+                (queue.append if item.is_symlink() else queue.appendleft)((Folder(Path(item)), folder))
+            elif (reason := _not_an_image(item)) and not (undecodable and _may_be_a_picture(item)):
+                skipped.append((Path(item), reason))
+            else:
+                folder.images.append(Path(item))
+    return tree

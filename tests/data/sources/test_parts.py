@@ -1,0 +1,76 @@
+from pathlib import Path
+
+import pytest
+from support.images import encoded, picture
+
+from apexctl.data.sources.lookup import find_source
+
+IMAGES = ["test/crack/0.png", "test/crack/1.jpg", "test/crack/2.png", "test/good/0.png", "train/good/0.png"]
+MASKS = ["ground_truth/crack/0_mask.png", "ground_truth/crack/1.bmp"]
+
+
+def write(root, names):
+    for name in names:
+        Path(root, name).parent.mkdir(parents=True, exist_ok=True)
+        Path(root, name).write_bytes(encoded(picture(0)))
+    return find_source(root)
+
+
+def test_one_product(tmp_path, listener):
+    source = write("bottle", IMAGES + MASKS)
+    first, second = (tmp_path / "bottle" / mask for mask in MASKS)
+    assert [(e.label, e.split, e.defective, e.mask) for e in source.read(listener)] == [
+        ("crack", "test", True, first),
+        ("crack", "test", True, second),
+        ("crack", "test", True, None),
+        ("good", "test", False, None),
+        ("good", "train", False, None),
+    ]
+    assert [entry.name for entry in source.read_pictures(listener)] == [f"bottle/{name}" for name in IMAGES]
+    assert source.has_parts_layout()
+    assert not listener.warnings
+
+
+def test_several_products(listener):
+    write("root/bottle", IMAGES[2:] + MASKS)
+    write("root/screw", IMAGES[2:])
+    assert [(entry.label, entry.split, entry.defective) for entry in find_source("root").read(listener)] == [
+        row
+        for name in ("bottle", "screw")
+        for row in ((f"{name}/crack", "test", True), (name, "test", False), (name, "train", False))
+    ]
+    assert not find_source("root").has_parts_layout()
+
+
+@pytest.mark.parametrize(
+    ("names", "masked"),
+    [
+        (["train/good/0.png", "test/good/0.png", "test/bad/0.png"], False),
+        (["train/0.png", "test/good/0.png", "test/bad/0.png"], False),
+        (["x/train/ok/0.png", "x/test/ok/0.png", "x/test/bad/0.png", "x/ground_truth/bad/0.png"], True),
+        (
+            [
+                "train/good/0.png",
+                "test_public/good/0.png",
+                "test_public/bad/0.png",
+                "test_public/ground_truth/bad/0_mask.png",
+            ],
+            True,
+        ),
+    ],
+)
+def test_its_relatives(names, masked, listener):
+    source = write("product", names)
+    defect, good, trained = source.read(listener)
+    assert (defect.label, defect.split, defect.defective, bool(defect.mask)) == ("bad", "test", True, masked)
+    assert (good.label, good.defective, trained.split) == (trained.label, False, "train")
+    assert source.has_parts_layout()
+
+
+@pytest.mark.parametrize("trained", [["good", "bad"], ["cat"]])
+def test_an_extra_test_class_is_no_defect(trained, listener):
+    source = write(
+        "set", [f"{split}/{name}/0.png" for split in ("train", "test") for name in trained] + ["test/x/0.png"]
+    )
+    assert not any(entry.defective for entry in source.read(listener))
+    assert not source.has_parts_layout()
