@@ -86,7 +86,8 @@ def _entries(top: Folder, skipped: Skipped) -> Iterator[Entry]:
     if good := good_name(top.path):
         yield from product_entries(top, good, among_others=False)
         return
-    for folder, split, label in _splits(top) or [(top, None, None)]:
+    whole: list[tuple[Folder, Split | None, str | None]] = [(top, None, None)]
+    for folder, split, label in [*_splits(top)] or whole:
         yield from (Entry(image, "", label, split) for image in folder.images)
         for child in folder.children:
             yield from _class_entries(child, split)

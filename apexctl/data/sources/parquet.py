@@ -41,7 +41,7 @@ def _columns(path: Path, schema: Any) -> tuple[str, str | None, list[str] | None
         raise InputError(f"{path} has no column of encoded images; its columns are {some(schema.names)}.")
     names = _class_names(schema)
     label = next((column for column in (*_LABEL_COLUMNS, *names) if column in schema.names), None)
-    return images[0], label, names.get(label)
+    return images[0], label, names.get(label or "")
 
 
 def _class_names(schema: Any) -> dict[str, list[str]]:

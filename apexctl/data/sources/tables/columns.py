@@ -22,6 +22,7 @@ _LABEL = (
 )
 _SPLIT = ("split", "subset|set|partition")
 _BOOKKEEPING = r"|unnamed\d+|index|annotat(or|ionid)|(created|updated)at|leadtime|agreement|width|height|k?fold"
+_MEASUREMENT = re.compile(r"-?\d*[.,]\d*[1-9]\d*(e-?\d+)?$|\d{4}-\d\d-\d\d")
 _ON, _OFF = {"1", "1.0", "true"}, {"0", "0.0", "false", ""}
 
 
@@ -153,6 +154,8 @@ def label_columns(table: Table, options: ReadOptions, taken: Sequence[int | None
         return [] if unlabelled else [table.chosen(options.label_column, "--label-column")], True
     free = [column for column in range(len(table.names)) if column not in taken and table.values(column)]
     named = table.named(_LABEL, free)
+    if not named and table.named(_LABEL[:1]):  # the labels are still to be filled in
+        return [], False
     free = [column for column in free if not table.named([_BOOKKEEPING], [column])]
     flags = [column for column in free if {value.lower() for value in table.values(column)} <= _ON | _OFF]
     single = sum(sum(is_hot(row.cell(column)) for column in flags) == 1 for row in table.body) / len(table.body)
@@ -171,13 +174,14 @@ def label_columns(table: Table, options: ReadOptions, taken: Sequence[int | None
 
 
 def _could_be_classes(table: Table, columns: list[int]) -> list[int]:
-    """Not measurements, captions or serial numbers; and not a constant, if there is anything else."""
+    """Not measurements, dates, captions or serial numbers; and not a constant, if there is anything else."""
     fitting, varied = [], []
     for column in columns:
         values = table.values(column)
         kinds = set(values)
-        measured = 2 * sum(bool(re.fullmatch(r"-?\d*[.,]\d*[1-9]\d*(e-?\d+)?", kind)) for kind in kinds) > len(kinds)
-        if not (len(values) > 10 and (len(kinds) > 0.9 * len(values) or (measured and len(kinds) > len(values) / 2))):
+        unique = len(values) > (3 if table.header else 10) and len(kinds) > 0.9 * len(values)
+        measured = len(kinds) > 10 and 2 * sum(bool(_MEASUREMENT.match(kind)) for kind in kinds) > len(kinds)
+        if not (unique or measured):
             fitting.append(column)
             if len(kinds) > 1 and not (len(kinds) == len(values) and table.named([_ID], [column])):
                 varied.append(column)

@@ -19,14 +19,14 @@ _ACCENTS = "[À-ÖØ-öø-ÿŒœŠšŽž]{1,2}"
 _WESTERN = re.compile(
     f"(?<=[A-Za-z]){_ACCENTS}|{_ACCENTS}(?=[A-Za-z])|(?<![^ -~])[\xa0°ºªµ²³×£€®™«»\u2013\u2014\u2019àé](?![^ -~])"
 )
-_CODE_PAGES = ("cp1250", "cp1251", "gbk", "shift_jis", "euc_kr", "big5")
+_CODE_PAGES = ("cp1250", "cp1251", "gbk", "cp932", "cp949", "big5")
 
 
 def read_text(path: Path, shown_as: str, stated: str | None) -> str:
     """A byte-order mark decides, then the stated encoding; the default is UTF-8."""
     content = path.read_bytes()
     encoding = next((name for mark, name in _BOMS.items() if content.startswith(mark)), None)
-    if not encoding and not stated and b"\0" in content[:200]:
+    if not encoding and not stated and content[:200].count(0) > 4:
         encoding = "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
     if encoding:
         text = content.decode(encoding, errors="replace")
@@ -34,7 +34,7 @@ def read_text(path: Path, shown_as: str, stated: str | None) -> str:
         text = _as_stated(content, shown_as, stated)
     else:
         text = content.decode(errors="surrogateescape")
-    return text.replace("\ufeff", "").rstrip("\x1a\0")
+    return text.replace("\ufeff", "").replace("\0", "").rstrip("\x1a")
 
 
 def _as_stated(content: bytes, shown_as: str, encoding: str) -> str:
@@ -75,8 +75,9 @@ def check_legacy(cells: dict[str, int], shown_as: str) -> str | None:
 
 
 def _spellings(cell: str) -> str:
-    spellings = [f'"{as_western(cell)}" in cp1252']
+    content = cell.encode(errors="surrogateescape")
+    spellings = [f'"{content.decode(errors="replace")}" in UTF-8', f'"{as_western(cell)}" in cp1252']
     for encoding in _CODE_PAGES:
         with contextlib.suppress(UnicodeDecodeError):
-            spellings.append(f'"{cell.encode(errors="surrogateescape").decode(encoding)}" in {encoding}')
+            spellings.append(f'"{content.decode(encoding)}" in {encoding}')
     return ", ".join(spellings)

@@ -50,7 +50,8 @@ def parse(table: Table, reading: Reading, finder: Finder) -> Parsed:
     usual = split_within(Path(table.shown_as).stem)[0] or ("train" if labels else None)
     found = finder.find([want._replace(split=want.split or usual) for want in wanted], table.shown_as)
 
-    listing, used = Listing([]), {}
+    listing = Listing([])
+    used: dict[str, int] = {}  # each cell whose spelling nothing confirms, with its first line
     for row, cell, want, file in zip(table.body, cells, wanted, found.files, strict=True):
         used.setdefault(cell, row.line)
         if not file:

@@ -80,3 +80,8 @@ def test_captions_are_not_classes(write, listed, listener):
     write(names, {"t.csv": "file_name,text\n" + "".join(f"{name},view {name[:-4]}\n" for name in names)})
     assert listed("t.csv") == dict.fromkeys(names)
     assert "no labels" in listener.notes[0]
+
+
+def test_an_empty_label_column_has_no_stand_in(write, listed):
+    write(LABELS, {"t.csv": table("file,label,camera", "{file},,{number}")})
+    assert listed("t.csv") == dict.fromkeys(LABELS)

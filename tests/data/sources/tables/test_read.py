@@ -44,6 +44,8 @@ def test_encodings_and_line_ends(read, encoding, newline):
         CSV.replace("\n", "\n\n,\n"),
         CSV.replace("\n", ",,\n"),
         CSV.replace("/", "\\"),
+        CSV.replace("dog\n", "dog\0\n"),
+        CSV.replace("dog/", "path,label\ndog/"),
         "My photos, May\n\n" + CSV,
         "sep=;\n" + CSV.replace(",", ";"),
         ",label,notes,path\n" + "".join(f'{i},"{label}","a, b","{path}"\n' for i, (path, label) in enumerate(ROWS)),
@@ -85,7 +87,7 @@ def test_a_table_that_cannot_be_used_says_why(read, text, message):
         read(text)
 
 
-LEGACY = {"cp1251": "кошка", "gbk": "小猫", "shift_jis": "猫", "euc_kr": "고양이", "cp1250": "żółw"}
+LEGACY = {"cp1251": "кошка", "gbk": "小狗", "cp932": "猫", "cp949": "고양이", "cp1250": "żółw"}
 
 
 @pytest.mark.parametrize(("encoding", "label"), LEGACY.items())
