@@ -1,7 +1,7 @@
 """A trained, calibrated run as a function from images to verdicts."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal, Self
 
@@ -14,7 +14,8 @@ from apexctl.errors import ImageError, InputError
 from apexctl.extraction import Encoded, Extractor, decoder_of
 from apexctl.judge import Judge
 from apexctl.locations import run_folder
-from apexctl.method.calibration import DEFAULT_RATE, check_rate, p_values
+from apexctl.method.statistics.batches import benjamini_hochberg, check_discovery_rate
+from apexctl.method.statistics.calibration import DEFAULT_RATE, check_rate, p_values
 from apexctl.models.encoder import Encoder
 from apexctl.run.files import CALIBRATION
 from apexctl.run.record import Run
@@ -22,7 +23,10 @@ from apexctl.run.record import Run
 
 @dataclass(frozen=True)
 class Verdict:
-    """`class_` is the nearest known class, for an OOD image too. An unreadable file has only `path` and `error`."""
+    """`class_` is the nearest known class, for an OOD image too, and `prototype` the nearest mode within it.
+
+    An unreadable file has only `path` and `error`.
+    """
 
     path: str | None
     verdict: Literal["id", "ood", "error"]
@@ -30,6 +34,7 @@ class Verdict:
     p_value: float | None = None
     score: float | None = None
     error: str | None = None
+    prototype: int | None = None
 
 
 class Detector:
@@ -57,29 +62,56 @@ class Detector:
         return cls(opened.classes, encoder, Judge.load(opened, head), opened.tensors(CALIBRATION)["scores"])
 
     def __call__(
-        self, images: ImageInput | Iterable[ImageInput], *, false_alarm_rate: float = DEFAULT_RATE
+        self,
+        images: ImageInput | Iterable[ImageInput],
+        *,
+        false_alarm_rate: float = DEFAULT_RATE,
+        false_discovery_rate: float | None = None,
     ) -> list[Verdict]:
         """A verdict for each image, in order.
 
         An image is a file's path, bytes or binary file object; a PIL image; a NumPy array [H, W, C] in RGB; or a
         tensor [C, H, W]. Floats lie in [0, 1]. An array or tensor of four dimensions is several images.
+
+        With `false_discovery_rate`, that share of the flagged images at most are known ones, on average, and
+        `false_alarm_rate` is not used.
         """
-        check_rate(false_alarm_rate, len(self.calibration))
+        self.check_rates(false_alarm_rate, false_discovery_rate)
         extractor = Extractor(self.encoder.encode, decoder_of(self.encoder), self.encoder.batch_size)
         batches = extractor.batches(each_image(images))
-        return [verdict for batch in batches for verdict in self.verdicts(batch, false_alarm_rate)]
+        verdicts = [verdict for batch in batches for verdict in self.verdicts(batch, false_alarm_rate)]
+        return verdicts if false_discovery_rate is None else discoveries(verdicts, false_discovery_rate)
+
+    def check_rates(self, false_alarm_rate: float, false_discovery_rate: float | None) -> None:
+        if false_discovery_rate is None:
+            check_rate(false_alarm_rate, len(self.calibration))
+        else:
+            check_discovery_rate(false_discovery_rate, len(self.calibration))
 
     def verdicts(self, images: Sequence[Encoded], rate: float) -> list[Verdict]:
         """Verdicts for images that the encoder has already seen."""
-        rows: Iterator[tuple[int, float, float]] = iter(())
+        rows: Iterator[tuple[int, float, float, int]] = iter(())
         if good := [image.vector for image in images if isinstance(image.vector, Tensor)]:
-            classes, scores = self.judge(torch.stack(good))
-            rows = zip(classes.tolist(), p_values(scores, self.calibration).tolist(), scores.tolist(), strict=True)
+            classes, scores, prototypes = self.judge(torch.stack(good))
+            columns = (classes, p_values(scores, self.calibration), scores, prototypes)
+            rows = zip(*(column.tolist() for column in columns), strict=True)
         verdicts = []
         for image in images:
             if isinstance(image.vector, ImageError):
                 verdicts.append(Verdict(image.path, "error", error=str(image.vector)))
             else:
-                label, p, score = next(rows)
-                verdicts.append(Verdict(image.path, "ood" if p <= rate else "id", self.classes[label], p, score))
+                label, p, score, prototype = next(rows)
+                verdict = Verdict(image.path, _decide(p, rate), self.classes[label], p, score, prototype=prototype)
+                verdicts.append(verdict)
         return verdicts
+
+
+def _decide(p_value: float, limit: float) -> Literal["id", "ood"]:
+    return "ood" if p_value <= limit else "id"
+
+
+def discoveries(verdicts: Sequence[Verdict], rate: float) -> list[Verdict]:
+    """The same verdicts, decided together at a false-discovery rate."""
+    p = torch.tensor([v.p_value for v in verdicts if v.p_value is not None], dtype=torch.float64)
+    limit = benjamini_hochberg(p, rate)
+    return [v if v.p_value is None else replace(v, verdict=_decide(v.p_value, limit)) for v in verdicts]

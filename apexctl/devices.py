@@ -45,8 +45,7 @@ def memory_layout(device: torch.device, narrow: bool) -> torch.memory_format:
     MPS gives batch norm wrong gradients (pytorch#175189), and oneDNN overruns a buffer for a narrow model's weight
     gradient (oneDNN#6035).
     """
-    faulty = device.type == "mps" or (device.type == "cpu" and narrow)
-    return torch.contiguous_format if faulty else torch.channels_last
+    return torch.contiguous_format if narrow or device.type == "mps" else torch.channels_last
 
 
 @contextmanager

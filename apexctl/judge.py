@@ -1,7 +1,7 @@
 """Everything after the backbone: from its readouts to a class and a score. It always runs on the CPU."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -15,7 +15,7 @@ from apexctl.method.scorers.registry import SCORERS
 from apexctl.method.settings import ScorerConstants
 from apexctl.models.heads import Head, LinearClassifier
 from apexctl.recipe import Recipe
-from apexctl.run.files import FEATURES, STATISTICS
+from apexctl.run.files import STATISTICS
 from apexctl.run.record import Run
 from apexctl.storage import write_tensors
 
@@ -41,9 +41,9 @@ def gather_evidence(
 
 
 def stored_evidence(run: Run, head: Head, recipe: Recipe) -> Evidence:
-    """The run's training images, seen under the scoring settings of `recipe`."""
-    stored = run.tensors(FEATURES)
-    return gather_evidence(stored["readouts"], stored["labels"], head, run.read_prototypes(), recipe)
+    """The training images that the run learnt from, seen under the scoring settings of `recipe`."""
+    readouts, labels, trusted = run.read_features()
+    return gather_evidence(readouts[trusted], labels[trusted], head, run.read_prototypes(), recipe)
 
 
 def _anchors(evidence: Evidence) -> tuple[Tensor, Tensor]:
@@ -54,6 +54,14 @@ def _anchors(evidence: Evidence) -> tuple[Tensor, Tensor]:
     if evidence.classifier:
         return torch.eye(len(classes)), classes
     return normalize(class_means(evidence.features.outputs, evidence.labels), dim=1), classes
+
+
+class Judgement(NamedTuple):
+    """For each image [N]: the nearest class, the score, and the nearest prototype's index within that class."""
+
+    classes: Tensor
+    scores: Tensor
+    prototypes: Tensor
 
 
 @dataclass(frozen=True)
@@ -81,14 +89,15 @@ class Judge:
             run.folder / STATISTICS, tensors | {"anchors": self.anchors, "anchor_classes": self.anchor_classes}
         )
 
-    def judge_batch(self, readouts: Tensor) -> tuple[Tensor, Tensor]:
+    def judge_batch(self, readouts: Tensor) -> Judgement:
         features = features_of(readouts, self.head, self.constants)
         nearest = (features.outputs @ self.anchors.T).argmax(dim=1)
-        return self.anchor_classes[nearest], SCORERS[self.scorer].score(self.state, features)
+        classes = self.anchor_classes[nearest]
+        first_of_class = (self.anchor_classes < classes[:, None]).sum(dim=1)
+        return Judgement(classes, SCORERS[self.scorer].score(self.state, features), nearest - first_of_class)
 
     @torch.no_grad()
-    def __call__(self, readouts: Tensor) -> tuple[Tensor, Tensor]:
-        """The class index [N] and score [N] of any number of images."""
+    def __call__(self, readouts: Tensor) -> Judgement:
+        """Judge any number of images."""
         with full_precision(readouts.device):
-            classes, scores = zip(*map(self.judge_batch, readouts.split(_CHUNK)), strict=True)
-        return torch.cat(classes), torch.cat(scores)
+            return Judgement(*map(torch.cat, zip(*map(self.judge_batch, readouts.split(_CHUNK)), strict=True)))

@@ -39,6 +39,10 @@ class DataSettings(Table):
     """Keep these classes out, for `score --ood left-out`."""
     per_class: Count | None = None
     """Most training images in a class."""
+    labels: bool = True
+    """False ignores the labels, and learns all the images as one class."""
+    near_copies: bool = True
+    """Keep near-copies of a picture in one split, and count them once in calibration."""
     path_column: str | None = None
     """In a table, the column that names the images. Unset: found by its content."""
     label_column: str | None = None
@@ -58,6 +62,8 @@ class KSettings(Table):
     """K under the fixed strategy."""
     k_max: Count = 10
     """Largest K that BIC considers."""
+    k_limit: Count | None = None
+    """Where BIC still falls at `k_max`, go on as far as this. Overriding `k_max` unsets it."""
     encoder: str | None = None
     """Model whose features choose K. Unset: a frozen backbone itself, else DINOv2-small."""
     encoder_size: Count | None = None
@@ -169,26 +175,35 @@ class Recipe(
         constants = getattr(self, self.objective).model_dump() if self.objective_class.constants else {}
         return self.objective_class.build(k, dim, self, **constants)
 
-    @property
-    def fitting_scorers(self) -> list[str]:
-        return [name for name, scorer in SCORERS.items() if scorer.needs in (None, self.objective_class.offers)]
+    def fitting_scorers(self, classes: int = 2) -> list[str]:
+        offered = (None, self.objective_class.offers)
+        return [
+            name for name, scorer in SCORERS.items() if scorer.needs in offered and classes >= scorer.fewest_classes
+        ]
 
     @property
     def verdict_scorer(self) -> str:
         """The recipe's scorer; or the objective's own, if the recipe names none or one that does not fit."""
-        return str(self.scorer if self.scorer in self.fitting_scorers else self.objective_class.own_scorer)
+        return str(self.scorer if self.scorer in self.fitting_scorers() else self.objective_class.own_scorer)
 
-    def check_scorers(self, names: Iterable[str]) -> None:
-        for name in names:
-            if name not in self.fitting_scorers:
-                why = f'There is no scorer "{name}"'
-                if name in SCORERS:
-                    why = f"{name} needs {SCORERS[name].needs}, which the {self.objective} objective does not give"
-                raise InputError(f"{why}. These fit the run: {', '.join(self.fitting_scorers)}.")
+    def check_scorers(self, names: Iterable[str], classes: int = 2) -> None:
+        fitting = self.fitting_scorers(classes)
+        for name in (name for name in names if name not in fitting):
+            why = f'There is no scorer "{name}"'
+            if name in self.fitting_scorers():
+                why = f"{name} needs at least two classes"
+            elif name in SCORERS:
+                why = f"{name} needs {SCORERS[name].needs}, which the {self.objective} objective does not give"
+            raise InputError(f"{why}. These fit the run: {', '.join(fitting)}.")
 
     @property
     def frozen(self) -> bool:
         return self.train_blocks == 0
+
+    @property
+    def learns_one_class(self) -> bool:
+        """With one class there is nothing to tell apart, so the model must be of use before any training."""
+        return self.frozen and self.head == "residual" and self.objective_class.takes_k
 
     @property
     def sampling_seed(self) -> int:
@@ -236,11 +251,13 @@ def descriptions(model: type[BaseModel] = Recipe, prefix: str = "") -> dict[str,
 def implied(overrides: Mapping[str, Any], strategy: str | None = None) -> Settings:
     """Overrides with what they imply, over a recipe whose K is chosen by `strategy`.
 
-    Asking for a K fixes it, and asking for a largest K frees it again. A number of epochs means exactly that many.
+    Asking for a K fixes it, and asking for a largest K frees it again. That K, and a number of epochs, are
+    meant exactly.
     """
     return (
         ({"strategy": "bic"} if "k_max" in overrides and strategy == "fixed" else {})
         | ({"strategy": "fixed"} if "k" in overrides else {})
+        | ({"k_limit": None} if "k_max" in overrides else {})
         | ({"min_steps": 0} if "epochs" in overrides else {})
         | dict(overrides)
     )

@@ -3,14 +3,14 @@
 from dataclasses import dataclass
 
 import torch
+from apexctl.engine.training.head_only import cross_fit, fit_judge, train_head
 from torch import Tensor
 
 from apexctl.data.sources.lookup import find_source
 from apexctl.data.splits import make_splits
 from apexctl.engine.features import SharedExtractor
-from apexctl.engine.training.head_only import cross_fit, fit_judge, train_head
 from apexctl.method.bic import sweep
-from apexctl.method.calibration import p_values
+from apexctl.method.statistics.calibration import p_values
 from apexctl.models.encoder import build_encoder
 from apexctl.progress import SILENT
 from apexctl.recipe import load_recipe
@@ -46,10 +46,10 @@ def flagged(classes: list[Tensor], setting: Setting, seed: int) -> Tensor:
 
     judge, _ = fit_judge(readouts, labels, *train_head(readouts[:, 0], labels, k, recipe, SILENT), recipe)
     if setting.held_out:
-        calibration = judge(torch.cat(held))[1]
+        calibration = judge(torch.cat(held)).scores
     else:
         calibration = cross_fit(readouts, labels, list(map(str, range(len(labels)))), k, recipe, SILENT)
-    shares = (p_values(judge(torch.cat(fresh))[1], calibration)[:, None] <= RATES).double().mean(0)
+    shares = (p_values(judge(torch.cat(fresh)).scores, calibration)[:, None] <= RATES).double().mean(0)
     return shares.masked_fill(1 / (len(calibration) + 1) > RATES, torch.nan)
 
 

@@ -11,7 +11,7 @@ import torch
 from transformers import AutoModel
 
 import apexctl
-from apexctl.engine.stages.predict import predict
+from apexctl.engine.stages.predict import Predictions
 from apexctl.models.encoder import pretrained_encoder
 from apexctl.progress import SILENT
 from apexctl.recipe import DEFAULT_ENCODER
@@ -32,7 +32,7 @@ if __name__ == "__main__":
         small_batches = fast.preprocess(torch.rand(IMAGES, 3, 112, 112)).split(fast.batch_size)
 
         start = time.perf_counter()
-        streams = [predict([str(incoming)], run, 0.05, SILENT) for _ in range(ROUNDS)]
+        streams = [Predictions([str(incoming)], run, 0.05, SILENT) for _ in range(ROUNDS)]
         print(f"Opening the run takes {(time.perf_counter() - start) / ROUNDS:.1f} s, which is not counted below")
 
         def predict_cold() -> None:

@@ -13,6 +13,9 @@ import torch
 from support.images import STRANGE, write_classes, write_images
 from support.running import Listener, cli
 
+from apexctl.models.backbone import IMAGENET_MEAN, IMAGENET_STD
+from apexctl.models.hub.normalisation import write_normalisation
+
 
 @pytest.fixture(scope="session", autouse=True)
 def _private_folders(tmp_path_factory):
@@ -56,6 +59,7 @@ def tiny_dino(tmp_path_factory):
     sizes = {"hidden_size": 32, "num_hidden_layers": 3, "num_attention_heads": 2, "patch_size": 8, "image_size": 64}
     folder = tmp_path_factory.mktemp("tiny-dino")
     Dinov2Model(Dinov2Config(**sizes, initializer_range=0.2)).save_pretrained(folder)
+    write_normalisation(folder, IMAGENET_MEAN, IMAGENET_STD)
     return folder
 
 

@@ -30,7 +30,7 @@ def test_a_narrow_resnet_trains(photos, scratch):
 
 def test_apples_gpu_gets_the_plain_layout():
     assert memory_layout(torch.device("mps"), narrow=False) == torch.contiguous_format
-    assert memory_layout(torch.device("cuda"), narrow=True) == torch.channels_last
+    assert memory_layout(torch.device("cuda"), narrow=False) == torch.channels_last
 
 
 @pytest.mark.parametrize("switch", ["", "cudnn.conv", "cuda.matmul", "mkldnn.matmul"])

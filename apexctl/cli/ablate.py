@@ -19,7 +19,7 @@ from apexctl.locations import run_folder
 
 if TYPE_CHECKING:
     from apexctl.engine.stages.ablate import Study
-    from apexctl.method.comparison import Summary
+    from apexctl.method.statistics.comparison import Summary
 
 _BY_SUFFIX = {".json": "json", ".csv": "csv", ".md": "markdown", ".tex": "latex"}
 

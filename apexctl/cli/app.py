@@ -92,7 +92,7 @@ def app() -> None:
     """Train an image model to know what it has not seen.
 
     \b
-    With a folder of photos, one folder for each class:
+    With a folder of normal photos, in class folders or not:
       apexctl train --dataset photos/
       apexctl predict incoming/ --false-alarm-rate 0.05
       apexctl report

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, TextIO
 
 import click
+from click.core import ParameterSource
 
 from apexctl.cli.options import as_typed, common_options, device_option, table_options
 from apexctl.cli.progress import TerminalReporter
@@ -15,6 +16,7 @@ from apexctl.locations import run_folder
 
 if TYPE_CHECKING:
     from apexctl.detector import Verdict
+    from apexctl.engine.stages.predict import Predictions
 
 _BY_SUFFIX = {".json": "json", ".jsonl": "jsonl", ".ndjson": "jsonl"}
 
@@ -23,6 +25,12 @@ _BY_SUFFIX = {".json": "json", ".jsonl": "jsonl", ".ndjson": "jsonl"}
 @click.argument("sources", nargs=-1, required=True, metavar="PATH...")
 @click.option(
     "--false-alarm-rate", "rate", type=float, default=0.05, show_default=True, help="Share of known images to flag."
+)
+@click.option(
+    "--false-discovery-rate",
+    "discovery_rate",
+    type=float,
+    help="Instead, flag so that at most this share of the flagged images are known ones.",
 )
 @click.option("--format", "form", type=click.Choice(["table", "csv", "jsonl"]), help="[default: table, or by --output]")
 @click.option("--output", type=click.Path(dir_okay=False, path_type=Path), help="Write the verdicts to this file.")
@@ -36,6 +44,7 @@ _BY_SUFFIX = {".json": "json", ".jsonl": "jsonl", ".ndjson": "jsonl"}
 def command(
     sources: tuple[str, ...],
     rate: float,
+    discovery_rate: float | None,
     form: str | None,
     output: Path | None,
     page: Path | None,
@@ -46,15 +55,23 @@ def command(
     **table: str | None,
 ) -> None:
     """Give each image a verdict: known (id) or unfamiliar (ood)."""
-    from apexctl.engine.stages.predict import predict
+    from apexctl.engine.stages.predict import Predictions
     from apexctl.report.gallery_page import Gallery
 
     if as_json and form:
         raise click.UsageError("Give either --json or --format, not both.")
+    if (
+        discovery_rate is not None
+        and click.get_current_context().get_parameter_source("rate") != ParameterSource.DEFAULT
+    ):
+        raise click.UsageError("Give either --false-alarm-rate or --false-discovery-rate, not both.")
     form = "json" if as_json else form or (_BY_SUFFIX.get(output.suffix.lower(), "csv") if output else "table")
     rows_on_screen = form in ("csv", "jsonl") and output is None and sys.stdout.isatty()
     folder, reporter = run_folder(run), TerminalReporter(bars=not rows_on_screen)
-    predictions, gallery = predict(sources, folder, rate, reporter, device, table), Gallery(folder, rate)
+    predictions = Predictions(
+        sources, folder, rate, reporter, discovery_rate=discovery_rate, device=device, table=table
+    )
+    gallery, counts = Gallery(folder, predictions), predictions.counts
 
     def verdicts() -> Iterator["Verdict"]:
         for prediction in predictions:
@@ -62,15 +79,8 @@ def command(
             yield prediction.verdict
 
     with destination(output) as file:
-        _write(verdicts(), form, rate, file)
-    counts = gallery.counts
-    judged = counts["id"] + counts["ood"]
-    remark(
-        f"Flagged {counts['ood']:,} of {counted(judged, 'image')}. If all were known, a false-alarm rate of "
-        f"{100 * rate:g}% would flag about {rate * judged:.1f}."
-        + (f" Could not read {counted(counts['error'], 'file')}." if counts["error"] else ""),
-        "bold",
-    )
+        _write(verdicts(), form, predictions, file)
+    _summarise(predictions)
     if page and is_main_process():
         gallery.write(page, reporter)
     for path in filter(None, (output, page)):
@@ -83,9 +93,33 @@ def command(
         raise click.exceptions.Exit(1)
 
 
-def _write(verdicts: Iterable["Verdict"], form: str, rate: float, file: TextIO) -> None:
+def _summarise(predictions: "Predictions") -> None:
+    counts, rate, discovery_rate = predictions.counts, predictions.rate, predictions.discovery_rate
+    judged = counts["id"] + counts["ood"]
+    meaning = f"If all were known, a false-alarm rate of {100 * rate:g}% would flag about {rate * judged:.1f}."
+    if discovery_rate is not None:
+        meaning = f"On average, at most {100 * discovery_rate:g}% of the images flagged in this way are known ones."
+    unread = f" Could not read {counted(counts['error'], 'file')}." if counts["error"] else ""
+    remark(f"Flagged {counts['ood']:,} of {counted(judged, 'image')}. {meaning}{unread}", "bold")
+    if (drift := predictions.drift()) and drift.drifted:
+        remark(
+            f"The batch has drifted: as a whole it is stranger than the calibration images (p = {drift.p_value:.1g}). "
+            "Either it holds many strangers, or conditions have changed and the run needs `apexctl calibrate`.",
+            "yellow",
+        )
+    elif drift:
+        remark(f"The batch as a whole shows no drift from the calibration images (p = {drift.p_value:.2f}).")
+
+
+def _write(verdicts: Iterable["Verdict"], form: str, predictions: "Predictions", file: TextIO) -> None:
     if form == "json":
-        file.write(to_json({"false_alarm_rate": rate, "predictions": list(verdicts)}, indent=2) + "\n")
+        document = {
+            "false_alarm_rate": predictions.rate if predictions.discovery_rate is None else None,
+            "false_discovery_rate": predictions.discovery_rate,
+            "predictions": list(verdicts),
+            "drift": predictions.drift(),
+        }
+        file.write(to_json(document, indent=2) + "\n")
     elif form == "jsonl":
         for verdict in verdicts:
             file.write(to_json(verdict) + "\n")
@@ -94,15 +128,18 @@ def _write(verdicts: Iterable["Verdict"], form: str, rate: float, file: TextIO) 
         if isinstance(file, io.TextIOWrapper):
             file.reconfigure(encoding="utf-8", errors="backslashreplace")
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(["path", "verdict", "class", "p_value", "score", "error"])
+        writer.writerow(["path", "verdict", "class", "p_value", "score", "error", "prototype"])
         for v in verdicts:
-            writer.writerow([as_cell(v.path), v.verdict, as_cell(v.class_), v.p_value, v.score, v.error])
+            writer.writerow([as_cell(v.path), v.verdict, as_cell(v.class_), v.p_value, v.score, v.error, v.prototype])
             file.flush()
     else:
+        by_class = len(predictions.detector.classes) > 1
         rows = [
             (v.path, v.verdict, v.error, "", "")
             if v.error
-            else (v.path, v.verdict, v.class_, f"{v.p_value:.4f}", f"{v.score:.3f}")
+            else (v.path, v.verdict, v.class_ if by_class else v.prototype, f"{v.p_value:.4f}", f"{v.score:.3f}")
             for v in verdicts
         ]
-        show_table(["Image", "Verdict", "Nearest class", "p-value", "Score"], rows, file)
+        show_table(
+            ["Image", "Verdict", "Nearest class" if by_class else "Nearest mode", "p-value", "Score"], rows, file
+        )

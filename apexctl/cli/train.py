@@ -12,6 +12,8 @@ from apexctl.errors import counted
 if TYPE_CHECKING:
     from apexctl.engine.stages.train import Training
 
+_NAMES = 20
+
 
 @click.command("train")
 @data_options
@@ -48,10 +50,19 @@ def command(
 
 
 def show_training(result: "Training") -> None:
-    learnt = counted(result.classes, "class")
-    learnt += f" with {counted(result.prototypes, 'prototype')}" if result.prototypes else ""
-    where = counted(result.processes, "process")
-    say(f"Trained {learnt} for {counted(result.epochs, 'epoch')} in {where}; final loss {result.loss:.3f}.", "bold")
+    if result.classes == 1:
+        say(f"Learnt {counted(result.prototypes, 'mode')} from {counted(result.images['train'], 'image')}.", "bold")
+    else:
+        learnt = counted(result.classes, "class")
+        learnt += f" with {counted(result.prototypes, 'prototype')}" if result.prototypes else ""
+        where = counted(result.processes, "process")
+        say(f"Trained {learnt} for {counted(result.epochs, 'epoch')} in {where}; final loss {result.loss:.3f}.", "bold")
+    if result.foreign:
+        say(f"Set aside {counted(len(result.foreign), 'image')} that may not belong; `apexctl report` shows them:")
+        for name in result.foreign[:_NAMES]:
+            say(f"  {name}")
+        if len(result.foreign) > _NAMES:
+            say(f"  and {len(result.foreign) - _NAMES:,} more; --json lists them all")
     if result.calibration_images:
         show_calibration(result.calibration_images)
     else:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import torch
+from torch import Tensor
 
 from apexctl.data.images.decode import load, read_file
 from apexctl.data.parallel import in_parallel
@@ -18,13 +19,23 @@ from apexctl.progress import Reporter
 
 @dataclass(frozen=True, slots=True)
 class Sample:
-    """A file that could be read. `short_side` is known only once it has been decoded."""
+    """A file that could be read. Its sides are known only once it has been decoded.
+
+    `original` is the digest that stands for the picture, if this is one of several near-copies.
+    """
 
     path: Path
     name: str
     label: str | None
     digest: str
     short_side: int = 0
+    long_side: int = 0
+    original: str | None = None
+
+    @property
+    def picture(self) -> str:
+        """Equal for all the copies of one picture."""
+        return self.original or self.digest
 
 
 def identify(entries: Sequence[Entry], reporter: Reporter, *, decode: bool) -> list[Sample | None]:
@@ -32,12 +43,12 @@ def identify(entries: Sequence[Entry], reporter: Reporter, *, decode: bool) -> l
 
     With `decode`, an image never seen before is also decoded, so that no damaged file reaches a split.
     """
-    with VectorCache("short-sides", reporter) as cache:
+    with VectorCache("sides", reporter) as cache:
 
-        def inspect(entry: Entry) -> tuple[str, int | None] | ImageError:
+        def inspect(entry: Entry) -> tuple[str, Tensor | None] | ImageError:
             try:
                 content, digest = read_file(entry.path)
-                return digest, load(content, 1)[1] if decode and digest not in cache else None
+                return digest, _sides(content) if decode and digest not in cache else None
             except ImageError as error:
                 return error
 
@@ -46,17 +57,31 @@ def identify(entries: Sequence[Entry], reporter: Reporter, *, decode: bool) -> l
             for result in in_parallel(inspect, entries, chunk=32):
                 results.append(result)
                 if isinstance(result, tuple) and result[1] is not None:
-                    sides[result[0]] = torch.tensor(result[1])
+                    sides[result[0]] = result[1]
                     cache.put(result[0], sides[result[0]])
                 advance()
         sides |= cache.get([result[0] for result in results if isinstance(result, tuple) and result[0] in cache])
 
     pairs = list(zip(entries, results, strict=True))
     report_skipped(((entry.where, str(r)) for entry, r in pairs if isinstance(r, ImageError)), reporter)
+    known = {digest: values.tolist() for digest, values in sides.items()}
     return [
-        None if isinstance(r, ImageError) else Sample(e.path, e.name, e.label, r[0], int(sides.get(r[0], 0)))
+        None if isinstance(r, ImageError) else Sample(e.path, e.name, e.label, r[0], *known.get(r[0], ()))
         for e, r in pairs
     ]
+
+
+def _sides(content: bytes) -> Tensor:
+    reduced, short = load(content, 1)
+    return torch.tensor([short, round(short * max(reduced.size) / min(reduced.size))])
+
+
+def one_of_each(samples: Iterable[Sample]) -> list[Sample]:
+    """The first copy of each picture."""
+    first: dict[str, Sample] = {}
+    for sample in samples:
+        first.setdefault(sample.picture, sample)
+    return list(first.values())
 
 
 def of_known_classes(entries: list[Entry], classes: Sequence[str], reporter: Reporter) -> list[Entry]:

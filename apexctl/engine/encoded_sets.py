@@ -47,24 +47,24 @@ class EncodedSets:
 
     def scores(self, judge: Judge) -> dict[str, Tensor]:
         if judge.scorer != "odin":
-            return {name: judge(readouts)[1] for name, (_, readouts) in self._encoded.items()}
+            return {name: judge(readouts).scores for name, (_, readouts) in self._encoded.items()}
         plain = self._extractor
         key = f"{plain.key}-odin-{self.run.record.checksums[HEAD][:16]}"
         nudged = SharedExtractor(self._nudged_readouts, plain.decoder, max(1, plain.batch_size // 2), key)
         return {
-            name: judge(nudged.exactly(samples, f"ODIN's pass over {name or 'the known set'}", self._reporter))[1]
+            name: judge(nudged.exactly(samples, f"ODIN's pass over {name or 'the known set'}", self._reporter)).scores
             for name, samples in self.samples.items()
         }
 
     def classes(self, judge: Judge) -> dict[str, Tensor]:
-        return {name: judge(readouts)[0] for name, (_, readouts) in self._encoded.items()}
+        return {name: judge(readouts).classes for name, (_, readouts) in self._encoded.items()}
 
     def accuracy(self, judge: Judge) -> float | None:
-        """In percent, over the known images that have a label."""
+        """In percent, over the known images that have a label. One class is always right, so it has none."""
         samples, readouts = self._encoded[KNOWN]
-        given, names = judge(readouts)[0].tolist(), set(self.run.classes)
+        given, names = judge(readouts).classes.tolist(), set(self.run.classes)
         right = [self.run.classes[c] == s.label for s, c in zip(samples, given, strict=True) if s.label in names]
-        return 100 * sum(right) / len(right) if right else None
+        return 100 * sum(right) / len(right) if right and len(names) > 1 else None
 
     @torch.no_grad()
     def _nudged_readouts(self, pixels: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from apexctl.data.cache_entries import hold
 from apexctl.data.sources.listing import ReadOptions
 from apexctl.data.sources.lookup import Source, find_source
 from apexctl.data.splits import Splits, make_splits
+from apexctl.data.splits.classes import UNLABELLED
 from apexctl.errors import InputError, counted, some
 from apexctl.models.encoder import build_encoder, pretrained_encoder
 from apexctl.progress import Reporter
@@ -18,6 +19,7 @@ from apexctl.run.writing import check_free_for_run
 from apexctl.storage import write_tensors
 from apexctl.version import __version__
 
+_MUCH_CROPPED = 0.6
 _LIBRARIES = ("torch", "torchvision", "transformers", "accelerate", "scikit-learn", "numpy", "pillow")
 
 
@@ -91,6 +93,8 @@ def open_run(request: Request, plan: Plan, reporter: Reporter) -> tuple[Run, Spl
     reporter.note(f"Recipe: {plan.recipe_name}. Run folder: {request.folder}")
     splits = make_splits(plan.source, plan.recipe, reporter)
     reporter.note(describe_splits(plan.source, splits))
+    _warn_of_cropping(splits, plan.recipe, reporter)
+    plan.recipe.check_scorers([plan.recipe.verdict_scorer], len(splits.classes))
     fresh = Record(
         dataset=plan.source.address,
         recipe_name=plan.recipe_name,
@@ -174,12 +178,23 @@ def describe_splits(source: Source, splits: Splits) -> str:
     sizes = splits.labels(splits.train).bincount().tolist()
     each = f"{min(sizes):,}" if min(sizes) == max(sizes) else f"{min(sizes):,} to {max(sizes):,}"
     others = {"for calibration": splits.calibration, "for testing": splits.test, "left out": splits.left_out}
+    classes = f"{counted(len(splits.classes), 'class')} ({some(splits.classes)})"
     return (
-        f"{source.shown_as}: {counted(len(splits.classes), 'class')} ({some(splits.classes)}); "
-        f"{counted(len(splits.train), 'training image')} ({each} a class)"
+        f"{source.shown_as}: {'no labels' if splits.classes == [UNLABELLED] else classes}; "
+        + counted(len(splits.train), "training image")
+        + (f" ({each} a class)" if len(sizes) > 1 else "")
         + "".join(f", {len(samples):,} {use}" for use, samples in others.items() if samples)
         + "."
     )
+
+
+def _warn_of_cropping(splits: Splits, recipe: Recipe, reporter: Reporter) -> None:
+    cropped = sum(sample.short_side < _MUCH_CROPPED * sample.long_side for sample in splits.train)
+    if recipe.frame == "centre" and 10 * cropped > len(splits.train):
+        reporter.warn(
+            f"This run judges only the centre square, and so misses over {1 - _MUCH_CROPPED:.0%} of "
+            f"{counted(cropped, 'training image')}. To judge all of a picture, train with --set frame=whole."
+        )
 
 
 def located_splits(run: Run, reporter: Reporter) -> Splits:

@@ -1,6 +1,8 @@
 """How many prototypes each class gets (APEX, step 1), and the strategies that the paper compares with it."""
 
+import math
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +14,7 @@ from sklearn.preprocessing import normalize
 
 STARTS = 5
 MIN_COMPONENT = 5  # a smaller component has next to no variance, and its likelihood buys any K
+_GROWTH, _MOST_POINTS = 1.2, 2000
 
 
 @dataclass(frozen=True)
@@ -26,17 +29,23 @@ class Sweep:
         return 1 if np.isnan(self.bic).all() else int(np.nanargmin(self.bic)) + 1
 
 
-def sweep(features: NDArray[np.floating], k_max: int, covariance: str, pca: int, seed: int) -> Sweep:
-    """Fit mixtures to one class's features [n, D]: BIC(k) = params(k, D) · ln n − 2 · ln likelihood(k)."""
+def sweep(
+    features: NDArray[np.floating], k_max: int, covariance: str, pca: int, seed: int, k_limit: int | None = None
+) -> Sweep:
+    """Fit mixtures to one class's features [n, D]: BIC(k) = params(k, D) · ln n − 2 · ln likelihood(k).
+
+    With `k_limit`, k goes on past `k_max` in growing steps for as long as BIC falls, on a sample of a large class.
+    """
+    features = features[:_MOST_POINTS] if k_limit else features
     # Copies of one image would pass for a tight mode of their own.
     points = np.unique(normalize(features.astype(np.float64)), axis=0)
-    bic, failures = np.full(k_max, np.nan), {}
+    bic, failures = np.full(max(k_max, k_limit or 0), np.nan), {}
     if len(points) < 2:
         return Sweep(bic, {})
     if 0 < pca < min(points.shape):
         points = PCA(pca, random_state=seed).fit_transform(points)
 
-    for k in range(1, min(k_max, max(1, len(points) // MIN_COMPONENT)) + 1):
+    for k in _candidates(bic[: max(1, len(points) // MIN_COMPONENT)], k_max):
         mixture = GaussianMixture(k, covariance_type=covariance, n_init=STARTS, random_state=seed)
         try:
             with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
@@ -47,6 +56,15 @@ def sweep(features: NDArray[np.floating], k_max: int, covariance: str, pca: int,
         if k == 1 or np.bincount(components, minlength=k).min() >= MIN_COMPONENT:
             bic[k - 1] = mixture.bic(points)
     return Sweep(bic, failures)
+
+
+def _candidates(bic: NDArray[np.float64], k_max: int) -> Iterator[int]:
+    """Each k to try. The caller fills `bic` in as it goes."""
+    yield from range(1, min(k_max, len(bic)) + 1)
+    k = k_max
+    while k < len(bic) and Sweep(bic, {}).k * _GROWTH**2 > k:
+        k = min(len(bic), math.ceil(k * _GROWTH))
+        yield k
 
 
 def apply_strategy(strategy: str, bic_k: list[int], seed: int) -> list[int]:

@@ -114,3 +114,11 @@ def rate_prototypes(
     q_c, samples = cohesion(z, labels, prototypes, prototype_class)
     q_s, _ = separation(prototypes, prototype_class)
     return RatedPrototypes(prototypes, prototype_class, samples, q_c, q_s, *average.corrected(q_s))
+
+
+def rate_modes(z: Tensor, prototypes: Tensor) -> RatedPrototypes:
+    """Rate the prototypes of a single class. With no other class, separation is from the nearest other mode."""
+    classes = torch.zeros(len(prototypes), dtype=torch.int64)
+    q_c, samples = cohesion(z, classes.new_zeros(len(z)), prototypes, classes)
+    q_s = separation(prototypes, torch.arange(len(prototypes)))[0].nan_to_num(posinf=0)
+    return RatedPrototypes(prototypes, classes, samples, q_c, q_s, q_c, q_s)

@@ -40,5 +40,9 @@ class ScorerConstants(Table):
     """Σ within classes, or over all images."""
     shrinkage: bool = True
     """Apply Ledoit-Wolf shrinkage to Σ."""
+    label_weight: Annotated[float, Field(ge=0, le=1)] | Literal["auto"] = 1.0
+    """How far fusion goes by the labels, and not by modes and neighbours. auto: by how broad the classes are."""
+    mode_size: Positive = 10
+    """Images in a typical mode, at the finest of fusion's scales."""
     knn_k: Count = 50
     """The neighbour whose distance knn takes."""

@@ -9,7 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from apexctl.data.samples import Sample
-from apexctl.method.calibration import DEFAULT_RATE, threshold
+from apexctl.method.statistics.calibration import DEFAULT_RATE, threshold
 from apexctl.report import plots
 from apexctl.report.thumbnails import Picture
 from apexctl.run.files import CALIBRATION, SCORES

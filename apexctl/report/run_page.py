@@ -1,5 +1,6 @@
 """The report on a run: as much as the run has, and a word on what is missing."""
 
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -16,31 +17,34 @@ from apexctl.report import plots
 from apexctl.report.detection import detection
 from apexctl.report.page import write_page
 from apexctl.report.projection import project
-from apexctl.report.thumbnails import thumbnails
+from apexctl.report.thumbnails import Picture, thumbnails
 from apexctl.report.training_set import classes_and_pairs, unusual_images
 from apexctl.run.files import CALIBRATION, REPORT, STUDIES
 from apexctl.run.record import Run
 from apexctl.storage import read_json
 
-_MAP_IMAGES, _THUMBNAIL = 2000, 128
+_MAP_IMAGES, _MOST_FOREIGN, _THUMBNAIL = 2000, 200, 128
 _NOT_LOSSES = {"epoch", "step", "learning_rate", "images_per_second", "min_separation", "collisions"}
 
 
 def report(output: Path | None = None, *, run: Path | None, reporter: Reporter) -> Path:
     opened = Run.trained(run_folder(run))
     output = output or opened.folder / REPORT
-    samples = located_splits(opened, reporter).train
+    train, trusted = located_splits(opened, reporter).train, opened.read_features()[2]
+    samples = list(compress(train, trusted.tolist()))
     with reporter.task("Reading the run"):
         encoder, head = opened.read_model()
         evidence = stored_evidence(opened, head, opened.recipe)
         features, labels, rated = evidence.features, evidence.labels, evidence.prototypes
         found = detection(opened)
-        unusual = unusual_images(features.inputs, labels, samples, opened.classes)
+        unusual = [Picture(sample) for sample in compress(train, (~trusted).tolist())][:_MOST_FOREIGN]
+        if len(opened.classes) > 1:
+            unusual = unusual_images(features.inputs, labels, samples, opened.classes)
         classes, pairs = classes_and_pairs(opened, rated, features.outputs, labels, samples) if rated else ([], [])
 
     pictures = [*unusual, *(found.slipped + found.false_alarms if found else ())]
     pictures += [picture for shown in classes for prototype in shown.prototypes for picture in prototype.pictures]
-    sources = thumbnails(pictures, min(_THUMBNAIL, encoder.decode_size), reporter)
+    sources = thumbnails(pictures, min(_THUMBNAIL, encoder.decode_size), encoder.frame, reporter)
     if missing := sum(source is None for source in sources.values()):
         reporter.warn(
             f"{missing:,} of the report's {len(sources):,} pictures are missing: their files moved or changed."
@@ -58,6 +62,7 @@ def report(output: Path | None = None, *, run: Path | None, reporter: Reporter) 
         calibration={"images": len(calibration["scores"]), **calibration.notes} if calibration else None,
         colliding=int((rated.separation < COLLISION_THRESHOLD).sum()) if rated else 0,
         unusual=unusual,
+        foreign=len(train) - len(samples),
         classes=classes,
         pairs=pairs,
         sources=sources,
@@ -74,11 +79,13 @@ def _charts(run: Run, evidence: Evidence) -> dict[str, Any]:
     images = len(vectors)
     if rated := evidence.prototypes:
         vectors, labels = torch.cat([vectors, rated.vectors]), torch.cat([labels, rated.classes])
-    embedding_map = None
+    names, embedding_map = run.classes, None
+    if rated and len(names) == 1:
+        labels, names = (vectors @ rated.vectors.T).argmax(dim=1), [f"mode {i}" for i in range(len(rated.vectors))]
     if len(vectors) >= 5:
         points, method = project(vectors)
         embedding_map = {
-            "chart": plots.embedding_map(points, labels, images, run.classes),
+            "chart": plots.embedding_map(points, labels, images, names),
             "method": method,
             "images": images,
         }

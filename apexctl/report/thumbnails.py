@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from PIL import Image
 
-from apexctl.data.images.decode import Decoder, read_file
+from apexctl.data.images.decode import Decoder, Frame, read_file
 from apexctl.data.parallel import in_parallel
 from apexctl.data.samples import Sample
 from apexctl.errors import ImageError
@@ -23,15 +23,15 @@ class Picture:
     detail: str = ""
 
 
-def thumbnails(pictures: Iterable[Picture], size: int, reporter: Reporter) -> dict[Sample, str | None]:
-    """A data URI for each image; None if its file is gone, or now holds another image."""
+def thumbnails(pictures: Iterable[Picture], size: int, frame: Frame, reporter: Reporter) -> dict[Sample, str | None]:
+    """A data URI for each image, framed as the run sees it; None if its file is gone, or now holds another image."""
 
     def make(sample: Sample) -> str | None:
         try:
             content, digest = read_file(sample.path)
             if sample.digest not in ("", digest):
                 return None
-            pixels = Decoder(size)(content)
+            pixels = Decoder(size, frame)(content)
         except ImageError:
             return None
         encoded = io.BytesIO()

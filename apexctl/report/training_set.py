@@ -89,6 +89,8 @@ def classes_and_pairs(
             shown.append(ShownPrototype(ratings.prototypes[prototype], [Picture(samples[i]) for i in members[order]]))
         classes.append(ShownClass(rating, len(members), _bic_curve(bic, label), shown[-len(own) :]))
 
+    if len(classes) == 1:
+        return classes, []
     gaps, rivals = separation(rated.vectors, rated.classes)
     pairs: dict[frozenset[int], ShownPair] = {}
     for first in gaps.argsort().tolist():

@@ -4,8 +4,11 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, Literal, Self
 
+import torch
 from pydantic import BaseModel, ValidationError
+from torch import Tensor
 
+from apexctl.data.benchmarks.catalogue import BENCHMARKS
 from apexctl.data.samples import Sample
 from apexctl.data.splits import Splits
 from apexctl.errors import InputError
@@ -118,6 +121,12 @@ class Run:
     def has_weights(self) -> bool:
         return self.done("train") or (self.folder / CHECKPOINT).exists()
 
+    @property
+    def groups_near_copies(self) -> bool:
+        """For fresh images. A run that is older than the setting never chose to do without it."""
+        wanted = self.recipe.near_copies or "near_copies" in self.record.inherited
+        return wanted and self.record.dataset not in BENCHMARKS
+
     def done(self, stage: Stage) -> bool:
         return stage in self.record.stages
 
@@ -156,7 +165,10 @@ class Run:
 
     def write_splits(self, splits: Splits) -> None:
         rows = {
-            part: [[str(s.path.absolute()), s.name, s.label, s.digest, s.short_side] for s in getattr(splits, part)]
+            part: [
+                [str(s.path.absolute()), s.name, s.label, s.digest, s.short_side, s.long_side, s.original]
+                for s in getattr(splits, part)
+            ]
             for part in _PARTS
         }
         write_json(self.folder / SPLITS, rows, indent=None)
@@ -177,6 +189,15 @@ class Run:
         head = build_head(self.recipe, encoder.backbone.dim, len(self.classes))
         self.tensors(HEAD).load_into(head)
         return encoder, head.eval().requires_grad_(False)
+
+    def write_features(self, readouts: Tensor, labels: Tensor, trusted: Tensor) -> None:
+        foreign = {} if trusted.all() else {"foreign": ~trusted}
+        write_tensors(self.folder / FEATURES, {"readouts": readouts, "labels": labels} | foreign)
+
+    def read_features(self) -> tuple[Tensor, Tensor, Tensor]:
+        """For each training image: its readouts, its label, and whether it was learnt from or set aside as foreign."""
+        stored = self.tensors(FEATURES)
+        return stored["readouts"], stored["labels"], ~stored.get("foreign", torch.zeros_like(stored["labels"]).bool())
 
     def write_prototypes(self, prototypes: RatedPrototypes) -> None:
         write_tensors(self.folder / PROTOTYPES, vars(prototypes))

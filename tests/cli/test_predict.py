@@ -5,8 +5,12 @@ import shlex
 import shutil
 from pathlib import Path
 
+import pytest
+from scipy.stats import false_discovery_control
 from support.images import STRANGE, picture, write_classes
 from support.running import answer, cli, refusal
+
+from apexctl import Detector
 
 
 def test_fresh_known_images_pass_and_strangers_are_flagged(run, strangers, tmp_path):
@@ -95,3 +99,36 @@ def test_the_suggestion_repeats_what_was_asked(run, photos, strangers):
         "flagged.html",
     ]
     assert last.stderr.splitlines()[-1] == f"Next: apexctl {shlex.join(map(str, expected))}"
+
+
+def test_a_false_discovery_rate_decides_the_batch_together(run, strangers, tmp_path):
+    sources = [strangers, write_classes(tmp_path / "fresh", 10, start=100)]
+    result = answer("predict", *sources, "--false-discovery-rate", 0.1)
+    expected = false_discovery_control([row["p_value"] for row in result["predictions"]]) <= 0.1
+    assert [row["verdict"] == "ood" for row in result["predictions"]] == expected.tolist()
+    assert expected[:17].all()
+    assert (result["false_alarm_rate"], result["false_discovery_rate"]) == (None, 0.1)
+    direct = Detector.load()([row["path"] for row in result["predictions"]], false_discovery_rate=0.1)
+    assert [verdict.verdict == "ood" for verdict in direct] == expected.tolist()
+
+    assert "not both" in refusal("predict", strangers, "--false-discovery-rate", 0.1, "--false-alarm-rate", 0.05)
+    lone = cli("predict", strangers / "0.png", "fresh", "--false-discovery-rate", 0.05)
+    assert "cannot flag fewer than" in lone.stderr
+
+
+def test_the_summary_and_the_json_say_whether_the_batch_has_drifted(run, strangers, tmp_path):
+    fresh = write_classes(tmp_path / "fresh", 10, start=100)
+    assert [answer("predict", batch)["drift"]["drifted"] for batch in (fresh, strangers)] == [False, True]
+    assert answer("predict", strangers / "0.png")["drift"] is None
+    assert "has drifted" in cli("predict", strangers, "--report", "flagged.html").stderr
+    assert "has drifted" in Path("flagged.html").read_text()
+
+
+@pytest.mark.parametrize("name", ["scan.dcm", "photo.cr2", "drawing.svg"])
+def test_a_picture_that_cannot_be_judged_gets_a_row_and_fails_the_check(run, photos, name):
+    Path("incoming").mkdir()
+    shutil.copy(photos / "ant/0.png", "incoming")
+    cli("predict", "incoming", "--check")
+    Path("incoming", name).write_bytes(b"not what its name says")
+    rows = json.loads(cli("predict", "incoming", "--check", "--json", status=1).stdout)["predictions"]
+    assert {Path(row["path"]).name: row["verdict"] for row in rows} == {"0.png": "id", name: "error"}

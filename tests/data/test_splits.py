@@ -66,7 +66,7 @@ def test_a_validation_split_calibrates_if_it_is_large_enough(tmp_path, split, li
 
 
 def test_splits_under_unfamiliar_names_get_a_warning(tmp_path, split, listener):
-    for name, start in (("seg_train", 0), ("seg_test", 100)):
+    for name, start in (("learn", 0), ("check", 100)):
         write_classes(tmp_path / "set" / name, 2, start=start)
     split(tmp_path / "set")
     assert listener.warned("name them train, val and test")
@@ -75,7 +75,7 @@ def test_splits_under_unfamiliar_names_get_a_warning(tmp_path, split, listener):
 def test_images_in_both_training_and_test_are_counted(tmp_path, split, listener):
     write_classes(tmp_path / "set/train", 5)
     write_classes(tmp_path / "set/test", 2, start=4)
-    split(tmp_path / "set", calibration_fraction=0)
+    split(tmp_path / "set", calibration_fraction=0, near_copies=False)
     assert listener.warned("share 3 images")
 
 

@@ -37,7 +37,7 @@ def train(few, frozen, scratch):
 
 
 def test_the_objectives_between_them_fit_every_scorer():
-    assert {name for each in OBJECTIVES for name in Recipe(objective=each).fitting_scorers} == set(SCORERS)
+    assert {name for each in OBJECTIVES for name in Recipe(objective=each).fitting_scorers()} == set(SCORERS)
 
 
 @pytest.mark.parametrize("kind", ["frozen", "scratch"])

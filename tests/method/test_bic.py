@@ -29,6 +29,12 @@ def test_a_few_images_of_one_mode_do_not_buy_components(seed):
     assert swept(clusters(1, 30, seed)).k == 1
 
 
+def test_k_grows_past_its_usual_top_only_while_bic_falls():
+    many, few = (sweep(clusters(count, 400, dim=32), 4, "diag", 0, seed=0, k_limit=20) for count in (10, 2))
+    assert (many.k, few.k) == (10, 2)
+    assert np.isnan(few.bic[4:]).all()
+
+
 def test_one_component_has_the_papers_bic():
     x = clusters(1, 40, dim=5)
     x /= np.linalg.norm(x, axis=1, keepdims=True)

@@ -4,8 +4,9 @@ from pathlib import Path
 
 import pytest
 import torch
+from PIL import ImageOps
 from safetensors.torch import load_file, save_file
-from support.images import STRANGE, picture
+from support.images import CLASSES, STRANGE, picture, write_classes
 from support.running import answer, cli, refusal
 from torch import nn
 
@@ -73,6 +74,21 @@ def test_a_run_of_format_1_opens_whole(strangers):
     assert [row["k"] for row in answer("quality")["classes"]] == [2, 2]
     assert len(answer("score", "--id", strangers, "--ood", strangers, "--scorer", "all")["mean"]) == 6
     assert answer("report")["bytes"]
+
+
+def test_a_run_of_format_1_keeps_its_settings_until_it_is_replaced(tmp_path, tiny_dino):
+    record = shutil.copytree(Path(__file__).parents[1] / "support/format-1", Path("apex-run")) / "run.json"
+    wide = picture(0, 50).resize((96, 32))
+    whole, centre = Detector.load()([wide, ImageOps.expand(wide.crop((16, 0, 80, 32)), (16, 0))])
+    assert whole.score == pytest.approx(centre.score, rel=1e-5)
+
+    cli("calibrate", write_classes(tmp_path / "fresh", 15, CLASSES[:2], start=100))
+    assert Detector.load()(wide)[0].score == pytest.approx(whole.score, rel=1e-5)
+    assert json.loads(record.read_text())["recipe"]["frame"] == "centre"
+
+    settings = ["--set", f"backbone={tiny_dino}", "--set", "image_size=32", "--epochs", 1]
+    cli("train", "--dataset", "fresh", *settings, "--force")
+    assert json.loads(record.read_text())["recipe"]["frame"] == "whole"
 
 
 def test_a_newer_format_says_to_upgrade(run):

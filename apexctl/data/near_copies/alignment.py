@@ -36,7 +36,7 @@ def warped(images: Tensor, warps: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def rough_warps(fixed: Tensor, moving: Tensor) -> tuple[Tensor, Tensor]:
-    """The turn and shift with the highest phase correlation between two reliefs, and that correlation."""
+    """The turn and shift with the highest phase correlation between two reliefs, and each turn's peak [n, 8]."""
     side = fixed.shape[-1]
 
     def phases(images: Tensor) -> Tensor:
@@ -47,10 +47,11 @@ def rough_warps(fixed: Tensor, moving: Tensor) -> tuple[Tensor, Tensor]:
 
     shifts = torch.arange(-_REACH, _REACH + 1)
     products = torch.fft.rfft2(_turned(phases(moving))) * torch.fft.rfft2(phases(fixed)).conj()[:, None]
-    peak, best = torch.fft.irfft2(products)[:, :, shifts[:, None], shifts].flatten(1).max(1)
+    correlations = torch.fft.irfft2(products)[:, :, shifts[:, None], shifts]
+    best = correlations.flatten(1).argmax(1)
     turn, y, x = best // len(shifts) ** 2, best // len(shifts) % len(shifts), best % len(shifts)
     shift = torch.stack([shifts[x], shifts[y]], 1) * 2 / side
-    return torch.cat([_TURNS[turn], _TURNS[turn] @ shift[:, :, None]], 2), peak
+    return torch.cat([_TURNS[turn], _TURNS[turn] @ shift[:, :, None]], 2), correlations.amax((2, 3))
 
 
 def refined_warps(fixed: Tensor, moving: Tensor, warps: Tensor) -> Tensor:

@@ -6,14 +6,17 @@ import torch
 from torch import Tensor
 
 from apexctl.data.near_copies.alignment import displacement, refined_warps, rough_warps, warped
-from apexctl.data.near_copies.thumbnails import SIDE, blur, relief
+from apexctl.data.near_copies.thumbnails import SIDE, blur, relief, window
 
 _MARGIN, _BLOCK = 4, 8
 _LEAST_PEAK = 0.25  # a lower phase correlation is chance, and not worth refining
 _ROUNDING = 1.0  # the squared slope, in grey levels, that is too faint to count
 _ACROSS_EDGE = 0.03  # the share of an edge's energy that resampling may leave along it
-_NOISE_GAIN = 8  # from the squared curvature of noise to a generous bound on its squared slope
-_SPARSE, _IN_PLACE = 30, 1.0  # directions of blocks that agree, of at most 98; pixels
+_NOISE_GAIN, _JPEG_GAIN = 8, 16  # from the squared curvature of noise to a generous bound on its squared slope
+_MOST_NOISE = 3.0  # squared curvature; more than this is a pattern
+_SPARSE = 38  # directions that agree, of two in each of the 49 blocks
+_REPETITIVE, _SYMMETRIC = 0.7, 0.8
+_IN_PLACE, _MOVE_PENALTY = 0.3, 0.1  # pixels; mismatch
 
 
 class Comparison(NamedTuple):
@@ -32,15 +35,18 @@ class Comparison(NamedTuple):
 def compare(first: Tensor, second: Tensor) -> Comparison:
     """Compare thumbnails [pairs, SIDE, SIDE], row by row."""
     fixed, moving = relief(first), relief(second)
-    warps, peak = rough_warps(fixed, moving)
+    warps, peaks = rough_warps(fixed, moving)
+    peak, runner_up = peaks.topk(2).values.T
     values = torch.tensor([[1.0], [1.0], [0.0]]).repeat(1, len(first))
     if (near := peak > _LEAST_PEAK).any():
         warps = refined_warps(fixed[near], moving[near], warps[near])
-        values[:, near] = torch.stack(_compare_aligned(first[near], second[near], warps))
+        repetitive = _repetition(fixed[near]) > _REPETITIVE
+        symmetric = (runner_up > _SYMMETRIC * peak)[near]
+        values[:, near] = torch.stack(_compare_aligned(first[near], second[near], warps, repetitive, symmetric))
     return Comparison(*values)
 
 
-def _compare_aligned(first: Tensor, second: Tensor, warps: Tensor) -> Comparison:
+def _compare_aligned(first: Tensor, second: Tensor, warps: Tensor, repetitive: Tensor, symmetric: Tensor) -> Comparison:
     """Compare slopes block by block, with each block's directions weighted equally.
 
     Parts on a fixture share their strong edges and differ along them, so a plain correlation would call them equal.
@@ -60,16 +66,32 @@ def _compare_aligned(first: Tensor, second: Tensor, warps: Tensor) -> Comparison
     area, shared_curve = _block_means(usable), _block_means(a_curve * b_curve)
     residual = _block_means(a_curve**2) / gain + _block_means(b_curve**2) * gain - 2 * shared_curve
     noise = (residual / area).masked_fill(area < 0.25, torch.nan).nanquantile(0.04, 1, keepdim=True).nan_to_num()
-    unexplained = (differing - _NOISE_GAIN * noise * area * (whitening[0] + whitening[1])).clamp(min=0)
+    noise = noise.clamp(max=_MOST_NOISE)
+    # Heavy noise comes from compression, which is worse in the busy blocks. That excuse is for pairs that match in one
+    # orientation only: round parts would pass with it.
+    allowance = (_NOISE_GAIN + _JPEG_GAIN * noise * ~symmetric[:, None]) * noise * area * (whitening[0] + whitening[1])
 
-    # A plain shape on a plain ground matches every such shape once it is moved, so it has to match where it is.
-    trusted = ((detail - differing).sum(1) > _SPARSE) | (displacement(warps) * SIDE / 2 < _IN_PLACE)
+    # A regular pattern, or a plain shape on a plain ground, matches all others of its kind once it is moved and its
+    # noise is excused. So it gets neither excuse.
+    generic = repetitive | ((detail - differing).sum(1) < _SPARSE)
+    moved = generic & (displacement(warps) * SIDE / 2 > _IN_PLACE)
+    unexplained = (differing - allowance * ~generic[:, None]).clamp(min=0)
     whole = detail.sum(1) + 0.05  # two flat pictures have a mismatch of 1
     return Comparison(
-        torch.where(trusted, (differing.sum(1) + 0.05) / whole, 1),
-        unexplained.sum(1) / whole,
+        (differing.sum(1) + 0.05) / whole + _MOVE_PENALTY * moved,
+        unexplained.sum(1) / whole + _MOVE_PENALTY * moved,
         shared_curve.sum(1) / ((ab[0] + ab[1]).sum(1).abs() + _ROUNDING),
     )
+
+
+def _repetition(reliefs: Tensor) -> Tensor:
+    """How far a picture's correlation with itself swings at a distance: near 1 for stripes or checks."""
+    side = reliefs.shape[-1]
+    spectrum = torch.fft.rfft2(reliefs * window(side))
+    correlation = torch.fft.irfft2(spectrum * spectrum.conj())
+    lag = torch.fft.fftfreq(side, 1 / side)
+    crest = (correlation * (torch.hypot(lag[:, None], lag) >= 4)).amax((1, 2))
+    return (crest - correlation.amin((1, 2))) / (2 * correlation[:, 0, 0] + 1e-6)
 
 
 def _inner(images: Tensor, dx: int = 0, dy: int = 0) -> Tensor:

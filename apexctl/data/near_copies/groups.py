@@ -21,7 +21,7 @@ _MOST_MISMATCH = 0.4
 _NOISE_ONLY, _NEARLY_NOISE_ONLY = 0.004, 0.015  # of `excess`
 _SHADING, _SMOOTH = 0.004, 0.022  # of `fineness`
 _GAP = 2.5
-_ROUNDS, _BATCH = 8, 64
+_ROUNDS, _BATCH = 8, 128
 
 
 def find_groups(samples: Sequence[Sample], reporter: Reporter) -> dict[str, str]:

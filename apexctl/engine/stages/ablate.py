@@ -17,10 +17,10 @@ from apexctl.engine.processes import current_world, start_world
 from apexctl.engine.stages.train import complete
 from apexctl.engine.studies.variants import STUDIES, Variant
 from apexctl.errors import InputError
-from apexctl.method.comparison import Summary, summarise
-from apexctl.method.metrics import FPR95_MEANING, detection_metrics
 from apexctl.method.objectives.registry import OBJECTIVES
 from apexctl.method.quality import COLLISION_THRESHOLD
+from apexctl.method.statistics.comparison import Summary, summarise
+from apexctl.method.statistics.metrics import FPR95_MEANING, detection_metrics
 from apexctl.progress import Reporter
 from apexctl.recipe import KSettings, Recipe, ScoringSettings, Settings
 from apexctl.run.files import STUDIES as STUDIES_FOLDER
@@ -104,6 +104,8 @@ def ablate(
 
 def _data_fingerprint(plan: Plan, reporter: Reporter) -> str:
     splits = make_splits(plan.source, plan.recipe, reporter)
+    if len(splits.classes) == 1:
+        raise InputError(f"The paper's studies need at least two classes, and {plan.source.shown_as} has one.")
     reporter.note(describe_splits(plan.source, splits))
     return splits.fingerprint()
 

@@ -6,16 +6,18 @@ from pathlib import Path
 
 from torch import Tensor
 
-from apexctl.data.samples import Sample, identify, of_known_classes
+from apexctl.data.samples import Sample, identify, of_known_classes, one_of_each, shuffled
 from apexctl.data.sources.listing import ReadOptions, report_skipped
 from apexctl.data.sources.lookup import Source, find_source
+from apexctl.data.splits.leaks import mark_copies
 from apexctl.devices import DeviceChoice
 from apexctl.engine.features import SharedExtractor
+from apexctl.engine.open_run import located_splits
 from apexctl.engine.processes import current_world, start_world
-from apexctl.errors import InputError, counted
+from apexctl.errors import ApexError, InputError, counted
 from apexctl.judge import Judge
 from apexctl.locations import run_folder
-from apexctl.method.calibration import DEFAULT_RATE, images_needed
+from apexctl.method.statistics.calibration import DEFAULT_RATE, images_needed
 from apexctl.progress import SILENT, Reporter
 from apexctl.run.files import CALIBRATION
 from apexctl.run.record import Run
@@ -47,7 +49,7 @@ def calibrate(
         )
         _, readouts = SharedExtractor.of(encoder).readable(samples, str(source), reporter)
         _refuse_too_few(source, len(readouts), opened)
-        store_calibration(opened, Judge.load(opened, head)(readouts)[1], "held-out", reporter)
+        store_calibration(opened, Judge.load(opened, head)(readouts).scores, "held-out", reporter)
     warn_of_exports(opened.exports(), reporter)
     return Calibration(len(readouts), 1 / (len(readouts) + 1))
 
@@ -68,28 +70,37 @@ def _refuse_too_few(source: str | Path, images: int, run: Run) -> None:
 
 
 def _fresh_images(source: Source, run: Run, reporter: Reporter) -> list[Sample]:
-    """One copy of each image that is neither a training image nor left out. The test images are a last resort."""
-    entries = of_known_classes(source.read(reporter), run.classes, reporter)
-    splits = run.read_splits()
-    tested = {sample.digest for sample in splits.test}
-    barred = {sample.digest: "of a class left out" for sample in splits.left_out}
-    barred |= {sample.digest: "a training image" for sample in splits.train}
-    samples = {sample.digest: sample for sample in identify(entries, reporter, decode=False) if sample}
-    report_skipped(((s.name, barred[s.digest]) for s in samples.values() if s.digest in barred), reporter)
-    unseen = [sample for sample in samples.values() if sample.digest not in barred]
+    """One copy of each picture that is neither trained on nor left out. The test images are a last resort."""
+    entries = of_known_classes([entry for entry in source.read(reporter) if not entry.defective], run.classes, reporter)
+    splits = located_splits(run, reporter)
+    parts = [splits.train, splits.left_out, splits.test, [s for s in identify(entries, reporter, decode=False) if s]]
+    if run.groups_near_copies:
+        parts = mark_copies(parts, reporter)
+    train, left_out, test, offered = parts
+    tested = {sample.picture for sample in test}
+    barred = {sample.picture: "of a class left out" for sample in left_out}
+    barred |= {sample.picture: "a training image, or a copy of one" for sample in train}
+    report_skipped(((s.name, barred[s.picture]) for s in offered if s.picture in barred), reporter)
+    unseen = one_of_each(shuffled((sample for sample in offered if sample.picture not in barred), "order", 0))
     if not unseen:
         raise InputError(
             f"{source.shown_as} has no known image that the run did not train on. Calibration needs fresh ones."
         )
-    fresh = [sample for sample in unseen if sample.digest not in tested]
+    fresh = [sample for sample in unseen if sample.picture not in tested]
     if fresh:
-        report_skipped(((s.name, "a test image") for s in unseen if s.digest in tested), reporter)
+        report_skipped(((s.name, "a test image") for s in unseen if s.picture in tested), reporter)
     else:
         reporter.warn("These are the run's test images, so the test split can no longer check the false-alarm rate.")
     return fresh or unseen
 
 
 def store_calibration(run: Run, scores: Tensor, method: str, reporter: Reporter) -> None:
+    if not scores.isfinite().all() or (len(scores) > 2 and scores.min() == scores.max()):
+        raise ApexError(
+            "The known images' scores are all equal, or not all finite, so this detector could tell nothing apart. "
+            "Check that the images are not blank, or train again with another recipe or scorer."
+        )
+
     def store() -> Run:
         write_tensors(run.folder / CALIBRATION, {"scores": scores.sort().values}, {"method": method})
         run.save("calibrate")

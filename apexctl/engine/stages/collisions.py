@@ -32,7 +32,9 @@ def collisions(threshold: float = COLLISION_THRESHOLD, *, run: str | Path | None
     """The prototypes whose separation is under `threshold`, and the distinct pairs that they form."""
     if not 0 <= threshold <= 2:
         raise InputError(f"The threshold is {threshold:g}; separation lies between 0 and 2. The paper uses 0.01.")
-    _, rated, names = named_prototypes(run)
+    opened, rated, names = named_prototypes(run)
+    if len(opened.classes) == 1:
+        raise InputError("Collisions are between two classes, and this run has one. `apexctl quality` rates its modes.")
     pairs = close_pairs(rated.vectors, rated.classes, threshold)
     colliding = len({prototype for first, second, _ in pairs for prototype in (first, second)})
     q_s, rival = separation(rated.vectors, rated.classes)

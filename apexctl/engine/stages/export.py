@@ -18,7 +18,7 @@ from apexctl.devices import DeviceChoice
 from apexctl.engine.processes import start_world
 from apexctl.errors import ApexError, import_extra
 from apexctl.locations import run_folder
-from apexctl.method.calibration import p_values
+from apexctl.method.statistics.calibration import p_values
 from apexctl.progress import Reporter
 from apexctl.run.files import EXPORTS, ONNX
 from apexctl.run.record import Run
@@ -44,7 +44,7 @@ class _Graph(nn.Module):
         self.judge, self.calibration = detector.judge, detector.calibration
 
     def forward(self, pixels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        classes, scores = self.judge.judge_batch(self.encoder.readouts(pixels))
+        classes, scores, _ = self.judge.judge_batch(self.encoder.readouts(pixels))
         return classes, scores, p_values(scores, self.calibration)
 
 
@@ -111,7 +111,7 @@ def _check(session: Any, detector: Detector, size: int) -> None:
     """Refuse a graph that scores a few made-up pictures otherwise than `predict` does."""
     coarse = torch.rand(3, 3, 5, 5, generator=torch.Generator().manual_seed(0))
     pixels = (255 * interpolate(coarse, size=size, mode="bilinear")).byte().permute(0, 2, 3, 1).contiguous()
-    expected = detector.judge(detector.encoder.encode(pixels))[1]
+    expected = detector.judge(detector.encoder.encode(pixels)).scores
     found = torch.from_numpy(session.run(["score"], {"pixels": pixels.numpy()})[0])
     if not torch.allclose(found, expected, rtol=_TOLERANCE, atol=_TOLERANCE * float(detector.calibration.abs().mean())):
         raise ApexError(

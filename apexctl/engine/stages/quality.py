@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from torch.nn.functional import normalize
+
 from apexctl.errors import InputError
 from apexctl.locations import run_folder
 from apexctl.method.quality import RatedPrototypes, merged
@@ -11,7 +13,10 @@ from apexctl.run.record import Run
 
 @dataclass(frozen=True)
 class Prototype:
-    """`index` counts within the class. `remark` is "unused", "merged" or empty."""
+    """`index` counts within the class. `remark` is "unused", "merged" or empty.
+
+    `example` names the nearest training image, in a run of one class, whose modes have no other name.
+    """
 
     class_: str
     index: int
@@ -20,6 +25,7 @@ class Prototype:
     separation: float
     quality: float
     remark: str
+    example: str | None
 
 
 @dataclass(frozen=True)
@@ -58,7 +64,7 @@ def quality(*, run: str | Path | None = None) -> Quality:
     recipe, twins = opened.recipe, merged(rated.vectors, rated.classes)
     remarks = ["unused" if not n else "merged" if twin else "" for n, twin in zip(rated.samples, twins, strict=True)]
     columns = (rated.samples, rated.terms(recipe)[0], rated.separation, rated.quality(recipe))
-    rows = zip(names, *(column.tolist() for column in columns), remarks, strict=True)
+    rows = zip(names, *(column.tolist() for column in columns), remarks, _examples(opened, rated), strict=True)
     classes = zip(opened.classes, rated.classes.bincount().tolist(), rated.confidence(recipe).tolist(), strict=True)
     return Quality(
         [Prototype(*name, *values) for name, *values in rows],
@@ -67,3 +73,11 @@ def quality(*, run: str | Path | None = None) -> Quality:
         unused=remarks.count("unused"),
         merged=remarks.count("merged"),
     )
+
+
+def _examples(run: Run, rated: RatedPrototypes) -> list[str | None]:
+    if len(run.classes) > 1:
+        return [None] * len(rated.vectors)
+    (readouts, _, trusted), samples = run.read_features(), run.read_splits().train
+    cosine = (rated.vectors @ normalize(readouts[:, 0], dim=1).T).masked_fill(~trusted, -1)
+    return [samples[index].name for index in cosine.argmax(dim=1)]

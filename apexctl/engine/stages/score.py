@@ -16,7 +16,7 @@ from apexctl.engine.studies.published import Published, departures, published_fi
 from apexctl.errors import ApexError, InputError
 from apexctl.judge import Judge
 from apexctl.locations import run_folder
-from apexctl.method.metrics import FPR95_MEANING, Metrics, Positive, detection_metrics
+from apexctl.method.statistics.metrics import FPR95_MEANING, Metrics, Positive, detection_metrics
 from apexctl.progress import SILENT, Reporter
 from apexctl.recipe import Recipe
 from apexctl.run.files import METRICS, SCORES
@@ -83,7 +83,7 @@ def score(
         raise InputError(f'positive is "{positive}"; it must be "id" or "ood".')
     opened, world = Run.trained(run_folder(run)), start_world(device, reporter)
     recipe = opened.recipe.with_settings({} if alpha is None else {"alpha": alpha})
-    names = _scorer_names(scorers, recipe)
+    names = _scorer_names(scorers, recipe, len(opened.classes))
     sources = [ood] if isinstance(ood, str | Path) else ood
     sets = world.on_main(
         lambda: choose_images(opened, sources, known, limit, id_limit, reporter, ReadOptions(**table or {}))
@@ -122,13 +122,13 @@ def score(
     return evaluation
 
 
-def _scorer_names(asked: Sequence[str], recipe: Recipe) -> list[str]:
+def _scorer_names(asked: Sequence[str], recipe: Recipe, classes: int) -> list[str]:
     """By default the run's own scorer, then PAOS if it fits, and plain Mahalanobis."""
-    fitting = recipe.fitting_scorers
+    fitting = recipe.fitting_scorers(classes)
     if not asked or "all" in asked:
         others = fitting if asked else [name for name in ("paos", "mahalanobis") if name in fitting]
         asked = [recipe.verdict_scorer, *others]
-    recipe.check_scorers(asked)
+    recipe.check_scorers(asked, classes)
     return list(dict.fromkeys(asked))
 
 

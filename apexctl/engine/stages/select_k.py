@@ -72,9 +72,11 @@ def choose_k(run: Run, splits: Splits, reporter: Reporter, backbone_features: Te
         sweeps = world.on_main(lambda: _sweep_classes(features, splits, recipe, reporter))
         chosen["k"] = torch.tensor(apply_strategy(recipe.strategy, [each.k for each in sweeps], recipe.seed))
         chosen["bic"] = torch.stack([torch.from_numpy(each.bic) for each in sweeps])
-        at_top = sum(each.k == recipe.k_max for each in sweeps)
+        at_top = sum(each.k == len(each.bic) for each in sweeps)
         if recipe.k_max > 1 and at_top > len(sweeps) / 5:
-            reporter.warn(f"{counted(at_top, 'class')} reached the largest K, {recipe.k_max}. Try a higher --k-max.")
+            reporter.warn(
+                f"{counted(at_top, 'class')} reached the largest K, {len(sweeps[0].bic)}. Try a higher --k-max."
+            )
 
     def store() -> Run:
         write_tensors(run.folder / K, chosen)
@@ -88,15 +90,18 @@ def choose_k(run: Run, splits: Splits, reporter: Reporter, backbone_features: Te
 def _features(recipe: Recipe, splits: Splits, reporter: Reporter) -> Tensor:
     with reporter.task("Loading the encoder"):
         if recipe.k_encoder is None:
-            encoder = build_encoder(recipe, splits.native_size)
+            encoder = build_encoder(recipe, splits.native_size, reporter=reporter)
         else:
-            encoder = pretrained_encoder(*recipe.k_encoder, splits.native_size, recipe.frame)
+            encoder = pretrained_encoder(*recipe.k_encoder, splits.native_size, recipe.frame, reporter=reporter)
     return SharedExtractor.of(encoder).exactly(splits.train, "Encoding training images", reporter)[:, 0]
 
 
 def _sweep_classes(features: Tensor, splits: Splits, recipe: Recipe, reporter: Reporter) -> list[Sweep]:
     """Curves are cached by their input, so the strategies of one study share one sweep."""
-    labels, options = (splits.labels(splits.train), (recipe.k_max, recipe.mixture_covariance, recipe.pca, recipe.seed))
+    labels, options = (
+        splits.labels(splits.train),
+        (recipe.k_max, recipe.mixture_covariance, recipe.pca, recipe.seed, recipe.k_limit),
+    )
     points = [features[labels == label].numpy() for label in range(len(splits.classes))]
     keys = [hashlib.sha256(class_points.tobytes()).hexdigest()[:32] for class_points in points]
     with VectorCache("bic-" + "-".join(map(str, options)), reporter) as cache:

@@ -15,7 +15,8 @@ from apexctl.engine.processes import current_world, start_world
 from apexctl.engine.stages.calibrate import store_calibration, warn_of_exports
 from apexctl.engine.stages.select_k import choose_k
 from apexctl.engine.training.checkpoints import Journal, check_trackers, read_log
-from apexctl.engine.training.head_only import cross_fit, fit_judge, train_head
+from apexctl.engine.training.frozen import cross_fit, learn_frozen
+from apexctl.engine.training.learnt import Learnt
 from apexctl.engine.training.loop import run_loop
 from apexctl.engine.training.pace import warn_if_slow
 from apexctl.engine.training.step import Trainer
@@ -23,20 +24,21 @@ from apexctl.engine.training.views import PixelViews
 from apexctl.extraction import decoder_of
 from apexctl.judge import Judge
 from apexctl.locations import run_folder
-from apexctl.method.objectives.base import Objective
 from apexctl.models.encoder import Encoder, build_encoder
-from apexctl.models.heads import Head, build_head
+from apexctl.models.heads import build_head
 from apexctl.progress import SILENT, Reporter
 from apexctl.recipe import Settings
-from apexctl.run.files import CALIBRATION, FEATURES
+from apexctl.run.files import CALIBRATION
 from apexctl.run.record import Run
 from apexctl.run.writing import put_replacement_in_place
-from apexctl.storage import write_tensors
 
 
 @dataclass(frozen=True)
 class Training:
-    """`loss` is the last epoch's mean. `processes` and `device` are those that finished the training."""
+    """`loss` is the last epoch's mean. `processes` and `device` are those that finished the training.
+
+    One class takes no steps and has no loss. `foreign` names the training images that it set aside.
+    """
 
     run: Path
     recipe: str
@@ -46,9 +48,10 @@ class Training:
     epochs: int
     steps: int
     processes: int
-    loss: float
+    loss: float | None
     calibration_images: int
     device: str | None
+    foreign: list[str]
 
 
 def train(
@@ -100,23 +103,22 @@ def _train(run: Run, splits: Splits, reporter: Reporter) -> None:
     world, recipe, labels = current_world(), run.recipe, splits.labels(splits.train)
     torch.manual_seed(recipe.seed)
     with reporter.task("Loading the backbone"):
-        encoder = build_encoder(recipe, splits.native_size)
+        encoder = build_encoder(recipe, splits.native_size, reporter=reporter)
     if recipe.frozen:
         readouts = SharedExtractor.of(encoder).exactly(splits.train, "Encoding training images", reporter)
         k = _k(run, splits, reporter, readouts[:, 0])
-        head, objective = train_head(readouts[:, 0], labels, k, recipe, reporter, run.folder)
+        learnt = learn_frozen(readouts, labels, k, recipe, reporter, run.folder)
     else:
         warn_if_slow(encoder, recipe, len(labels), reporter)
-        head, objective = _train_network(encoder, run, splits, _k(run, splits, reporter), reporter)
-        readouts = SharedExtractor.of(encoder).exactly(splits.train, "Encoding training images", reporter)
+        learnt = _train_network(encoder, run, splits, _k(run, splits, reporter), reporter)
 
     def store() -> Run:
-        judge, prototypes = fit_judge(readouts, labels, head, objective, recipe)
-        run.write_model(encoder.cpu(), head)
-        write_tensors(run.folder / FEATURES, {"readouts": readouts, "labels": labels})
+        judge = learnt.judge(recipe)
+        run.write_model(encoder.cpu(), learnt.head)
+        run.write_features(learnt.readouts, labels, learnt.trusted)
         judge.save(run)
-        if prototypes:
-            run.write_prototypes(prototypes)
+        if learnt.prototypes:
+            run.write_prototypes(learnt.prototypes)
         run.record.processes, run.record.device = world.size, world.device.type
         run.seal()
         run.save("train")
@@ -126,18 +128,17 @@ def _train(run: Run, splits: Splits, reporter: Reporter) -> None:
         run.record = world.on_main(store).record
 
 
-def _train_network(
-    encoder: Encoder, run: Run, splits: Splits, k: list[int], reporter: Reporter
-) -> tuple[Head, Objective]:
-    world, recipe = current_world(), run.recipe
+def _train_network(encoder: Encoder, run: Run, splits: Splits, k: list[int], reporter: Reporter) -> Learnt:
+    world, recipe, labels = current_world(), run.recipe, splits.labels(splits.train)
     views = PixelViews(decode_all(splits.train, decoder_of(encoder), reporter), recipe, world.device)
     torch.manual_seed(recipe.seed)
     head = build_head(recipe, encoder.backbone.dim, len(k))
     model = nn.Sequential(encoder.ready_to_train(world.device), head)
-    trainer = Trainer(model, head.dim, views, splits.labels(splits.train), k, recipe)
+    trainer = Trainer(model, head.dim, views, labels, k, recipe)
     run_loop(Journal(trainer, run.folder), "Training", reporter)
     world.adopt_buffers(encoder)
-    return head, trainer.objective
+    readouts = SharedExtractor.of(encoder).exactly(splits.train, "Encoding training images", reporter)
+    return Learnt.after_training(head, trainer.objective, readouts, labels)
 
 
 def _calibrate(run: Run, splits: Splits, reporter: Reporter) -> None:
@@ -145,26 +146,28 @@ def _calibrate(run: Run, splits: Splits, reporter: Reporter) -> None:
     if splits.calibration:
         encoder, head = run.read_model()
         readouts = SharedExtractor.of(encoder).exactly(splits.calibration, "Encoding calibration images", reporter)
-        store_calibration(run, Judge.load(run, head)(readouts)[1], "held-out", reporter)
+        store_calibration(run, Judge.load(run, head)(readouts).scores, "held-out", reporter)
     elif recipe.frozen and recipe.calibration_fraction:
-        stored, digests = run.tensors(FEATURES), [sample.digest for sample in splits.train]
-        scores = cross_fit(stored["readouts"], stored["labels"], digests, _k(run, splits, reporter), recipe, reporter)
+        (readouts, labels, _), pictures = run.read_features(), [sample.picture for sample in splits.train]
+        scores = cross_fit(readouts, labels, pictures, _k(run, splits, reporter), recipe, reporter)
         if len(scores):
             store_calibration(run, scores, "cross-fit", reporter)
 
 
 def _summary(run: Run) -> Training:
-    last, prototypes = read_log(run.folder)[-1], run.read_prototypes()
+    log, prototypes = read_log(run.folder), run.read_prototypes()
+    last, trusted = log[-1] if log else {}, run.read_features()[2].tolist()
     return Training(
         run.folder,
         run.record.recipe_name,
         classes=len(run.classes),
         prototypes=len(prototypes.vectors) if prototypes else 0,
         images=run.record.images,
-        epochs=int(last["epoch"]),
-        steps=int(last["step"]),
+        epochs=int(last.get("epoch", 0)),
+        steps=int(last.get("step", 0)),
         processes=run.record.processes or 1,
-        loss=last["loss"],
+        loss=last.get("loss"),
         calibration_images=len(run.tensors(CALIBRATION)["scores"]) if run.done("calibrate") else 0,
         device=run.record.device,
+        foreign=[sample.name for sample, kept in zip(run.read_splits().train, trusted, strict=True) if not kept],
     )

@@ -42,3 +42,4 @@ class Scorer(NamedTuple):
     fit: Callable[[Evidence], State]
     score: Callable[[State, Features], Tensor]
     needs: Literal["prototypes", "logits"] | None = None
+    fewest_classes: int = 1

@@ -1,70 +1,78 @@
-"""Our own scorer for pretrained backbones: the prototypes and the backbone must agree on one class.
+"""Our own scorer for pretrained backbones. It asks the labels, the modes and the neighbours, as each deserves.
 
-    e_c = max_k (z · p_k^c) / Q_C(p_k^c)  +  mean r_c(readout)        S = −T · log Σ_c exp(e_c / T)
+    S = −w · T log Σ_c exp(e_c / T)  −  (1 − w) · (mean over scales of max_m r_m  +  neighbours)
+    e_c = max_k (z · p_k^c) / Q_C(p_k^c)  +  r_c
 
-The first term is the cosine to a prototype, relative to what that prototype's own images reach, so that a
-loose class is not penalised for its variety. The second is a kernel ridge regression from each of the backbone's
-readouts to the class indicators; it falls to 0 away from the training images. Both are about 1 for a
-typical member.
+r is a kernel ridge regression from the backbone's readouts onto a class c or a mode m. e_c asks it to agree with the
+prototypes on one class; dividing by cohesion spares a loose class a penalty for its variety. That works where a class
+is one kind of thing. Where it is many, or there are no labels, w falls to 0 and modes take the classes' place.
 """
 
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot
 
+from apexctl.method.clusters import modes
+from apexctl.method.neighbours import discounts, label_weight
 from apexctl.method.prototypes import prototype_slots
 from apexctl.method.scorers.base import Evidence, Features, State
+from apexctl.method.scorers.ridge import in_turn, kernel, kernel_ridge
+from apexctl.method.settings import ScorerConstants
 
-SHARPNESS, RIDGE, TEMPERATURE = 3.0, 0.3, 0.2
-LANDMARKS = 4096
+TEMPERATURE = 0.2
 PRIOR_IMAGES = 5  # a prototype with few samples sits too close to them; its cohesion leans on the overall mean
+SCALES = (1.0, 1.4, 2.0, 2.8, 4.0)  # times `mode_size`: no one count of modes is right, so all are asked
+MOST_MODES, MOST_NEIGHBOURS = 400, 10_000  # these bound the cost of a verdict
+NEAREST, READOUT_WEIGHTS = 3, (2.0, 1.0)
 
 
-def kernel(x: Tensor, landmarks: Tensor) -> Tensor:
-    return (SHARPNESS * (x @ landmarks.mT - 1)).exp()
+def weight_of_labels(h: Tensor, labels: Tensor, constants: ScorerConstants) -> float:
+    """w, for unit features. One class says nothing, whatever the recipe asks for."""
+    asked = constants.label_weight
+    return label_weight(h, labels) if asked == "auto" or labels.max() == 0 else asked
 
 
-def _landmarks(labels: Tensor, most: int) -> Tensor:
-    """Indices that take the classes in turn, so that a small class is never crowded out."""
-    by_class, counts = labels.argsort(stable=True), labels.bincount()
-    turn = torch.arange(len(labels)) - (counts.cumsum(0) - counts)[labels[by_class]]
-    return by_class[turn.argsort(stable=True)[:most]]
-
-
-def kernel_ridge(x: Tensor, labels: Tensor, most: int = LANDMARKS) -> tuple[Tensor, Tensor]:
-    """Landmarks [L, D] and coefficients [L, C]. Exact up to `most` images, and by Nyström's method beyond."""
-    classes, chosen = int(labels.max()) + 1, _landmarks(labels, most)
-    landmarks = x[chosen].double()
-    gram, identity = kernel(landmarks, landmarks), torch.eye(len(chosen), dtype=torch.float64)
-    if len(x) <= most:
-        system, targets = gram + RIDGE * identity, one_hot(labels[chosen], classes).double()
-    else:
-        system, targets = RIDGE * gram + 1e-6 * identity, gram.new_zeros(len(chosen), classes)
-        for x_part, labels_part in zip(x.split(4096), labels.split(4096), strict=True):
-            similarity = kernel(x_part.double(), landmarks)
-            system.addmm_(similarity.T, similarity)
-            targets.index_add_(1, labels_part, similarity.T)
-    return x[chosen], torch.cholesky_solve(targets, torch.linalg.cholesky(system)).to(x.dtype)
+def _slots(counts: list[int]) -> Tensor:
+    """Consecutive runs of indices as rows, each filled up with its first."""
+    slots = prototype_slots(counts)
+    return torch.where(slots < 0, slots[:, :1], slots)
 
 
 def fit_fusion(evidence: Evidence) -> State:
-    rated = evidence.prototypes
+    rated, readouts, labels = evidence.prototypes, evidence.features.readouts, evidence.labels
     assert rated is not None
     total = rated.samples * rated.cohesion
     cohesion = (total + PRIOR_IMAGES * total.sum() / rated.samples.sum()) / (rated.samples + PRIOR_IMAGES)
-    slots = prototype_slots(rated.classes.bincount().tolist())
-    ridges = [kernel_ridge(readout, evidence.labels) for readout in evidence.features.readouts.unbind(1)]
-    landmarks, coefficients = map(torch.stack, zip(*ridges, strict=True))
-    return {
+    state = {
         "prototypes": rated.vectors / cohesion.clamp(min=0.05)[:, None],
-        "slots": torch.where(slots < 0, slots[:, :1], slots),
-        "landmarks": landmarks,
-        "coefficients": coefficients,
+        "slots": _slots(rated.classes.bincount().tolist()),
     }
+    groups = labels[None]
+    if (weight := weight_of_labels(readouts[:, 0], labels, evidence.constants)) < 1:
+        size = max(evidence.constants.mode_size, len(labels) / MOST_MODES)
+        groups = torch.stack([labels, *(modes(readouts[:, 0], labels, size * s, i) for i, s in enumerate(SCALES))])
+        slots = _slots((groups.amax(dim=1) + 1).tolist())
+        groups, bank = groups + slots[:, :1], readouts[in_turn(labels, MOST_NEIGHBOURS)].transpose(0, 1)
+        state |= {
+            "label_weight": torch.tensor(weight),
+            "mode_slots": slots[1:],
+            "bank": bank.contiguous(),
+            "discounts": torch.stack([discounts(readout) for readout in bank]),
+        }
+    ridges = [kernel_ridge(readout, labels, groups) for readout in readouts.unbind(1)]
+    landmarks, coefficients = map(torch.stack, zip(*ridges, strict=True))
+    return state | {"landmarks": landmarks, "coefficients": coefficients}
 
 
 def score_fusion(state: State, features: Features) -> Tensor:
+    readouts = features.readouts.transpose(0, 1)
+    votes = (kernel(readouts, state["landmarks"]) @ state["coefficients"]).mean(dim=0)
     resemblance = (features.outputs @ state["prototypes"].T)[:, state["slots"]].amax(dim=2)
-    votes = kernel(features.readouts.transpose(0, 1), state["landmarks"]) @ state["coefficients"]
-    support = resemblance + votes.mean(dim=0)
-    return -TEMPERATURE * (support / TEMPERATURE).logsumexp(dim=1)
+    by_labels = TEMPERATURE * ((resemblance + votes[:, : len(state["slots"])]) / TEMPERATURE).logsumexp(dim=1)
+    if "label_weight" not in state:
+        return -by_labels
+
+    closeness = readouts @ state["bank"].mT - state["discounts"][:, None]
+    nearest = closeness.topk(min(NEAREST, closeness.shape[2]), dim=2).values.mean(dim=2)
+    by_neighbours = sum(weight * nearest[index] for index, weight in enumerate(READOUT_WEIGHTS[: nearest.shape[0]]))
+    by_modes = votes[:, state["mode_slots"]].amax(dim=2).mean(dim=1)
+    return -state["label_weight"] * by_labels - (1 - state["label_weight"]) * (by_modes + by_neighbours)

@@ -7,7 +7,7 @@ SCORERS = {
     "fusion": Scorer(fusion.fit_fusion, fusion.score_fusion, needs="prototypes"),
     "paos": Scorer(distance.fit_paos, distance.score_paos, needs="prototypes"),
     "mahalanobis": Scorer(distance.fit_mahalanobis, distance.score_mahalanobis),
-    "rmd": Scorer(distance.fit_rmd, distance.score_rmd),
+    "rmd": Scorer(distance.fit_rmd, distance.score_rmd, fewest_classes=2),
     "knn": Scorer(distance.fit_knn, distance.score_knn),
     "ssd": Scorer(distance.fit_ssd, distance.score_mahalanobis),
     "msp": Scorer(logits.fit_nothing, logits.score_msp, needs="logits"),

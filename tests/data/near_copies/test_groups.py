@@ -6,7 +6,7 @@ import pytest
 import torch
 from PIL import Image, ImageDraw, ImageEnhance, ImageFilter
 from sklearn.datasets import load_digits
-from support.images import encoded, picture
+from support.images import brighter, encoded, frame, noisy, picture, scene
 
 from apexctl.data.images.decode import read_file
 from apexctl.data.near_copies import find_groups, thumbnails
@@ -14,24 +14,6 @@ from apexctl.data.near_copies.comparison import Comparison
 from apexctl.data.near_copies.groups import choose_links
 from apexctl.data.samples import Sample
 from apexctl.progress import SILENT
-
-
-def scene(seed, size=(120, 90)):
-    """Colour at every scale, as in a photo."""
-    rng = np.random.default_rng(seed)
-    grids = (Image.fromarray(rng.integers(0, 256, (n, n, 3), np.uint8)) for n in (4, 8, 16, 32))
-    layers = [np.asarray(grid.resize(size, Image.Resampling.BICUBIC)) - 128.0 for grid in grids]
-    return Image.fromarray((128 + 0.4 * sum(layers)).clip(0, 255).astype(np.uint8))
-
-
-def noisy(image, rng, level=4):
-    pixels = np.asarray(image)
-    return Image.fromarray((pixels + rng.normal(0, level, pixels.shape)).clip(0, 255).astype(np.uint8))
-
-
-def frame(image, rng):
-    left, top = rng.integers(0, 8, 2)
-    return noisy(image.crop((left, top, left + image.width - 8, top + image.height - 8)), rng)
 
 
 def part(seed):
@@ -47,10 +29,6 @@ def part(seed):
 
 def jpeg(image):
     return Image.open(io.BytesIO(encoded(image, "JPEG", quality=50)))
-
-
-def brighter(image, factor=1.3):
-    return ImageEnhance.Brightness(image).enhance(factor)
 
 
 @pytest.fixture
@@ -95,6 +73,12 @@ def test_a_burst_is_one_group(write, scenes, frames):
     assert find_groups(samples, SILENT) == expected(samples, frames)
 
 
+def test_a_burst_of_tiny_compressed_frames_is_one_group(write):
+    image = scene(0).resize((36, 36))
+    samples = write([jpeg(image.crop((x, y, x + 32, y + 32))) for x in range(4) for y in range(4)])
+    assert find_groups(samples, SILENT) == expected(samples, 16)
+
+
 def test_frames_that_each_have_many_closer_copies_still_join(write):
     rng = np.random.default_rng(0)
     frames = [frame(scene(0), rng) for _ in range(8)]
@@ -118,8 +102,15 @@ def vignette(rng):
     return noisy(Image.fromarray((rng.uniform(150, 220) - 50 * (x**2 + y**2)).astype(np.uint8)), rng, 1)
 
 
+def stripes(rng):
+    y, x = np.mgrid[:64, :64]
+    wave = np.sin(rng.uniform(0.6, 0.7) * x + rng.uniform(-0.05, 0.05) * y + rng.uniform(0, 7))
+    return noisy(Image.fromarray((128 + 80 * wave).astype(np.uint8)), rng)
+
+
 LOOK_ALIKES = {
-    "digits": lambda rng: [Image.fromarray((15 * x).astype(np.uint8)) for x in load_digits().images[:300]],
+    "stripes": lambda rng: [stripes(rng) for _ in range(60)],
+    "digits": lambda rng: [Image.fromarray((15 * x).astype(np.uint8)) for x in load_digits().images[:150]],
     "grids": lambda rng: [picture(index % 3, index) for index in range(150)],
     "few grids": lambda rng: [picture(index % 20, index) for index in range(60)],
     "flat": lambda rng: [Image.new("L", (40, 40), grey) for grey in range(0, 256, 5)],

@@ -9,12 +9,13 @@ from torch import nn
 from torch.nn.functional import normalize, one_hot
 
 from apexctl.errors import InputError
+from apexctl.method.clusters import modes
 from apexctl.method.gaussians import class_means, fit_gaussians, mahalanobis
 from apexctl.method.quality import QualityAverage, rate_prototypes
-from apexctl.method.scorers import fusion
 from apexctl.method.scorers.base import Evidence, Features
 from apexctl.method.scorers.logits import odin_inputs, score_odin
 from apexctl.method.scorers.registry import SCORERS
+from apexctl.method.scorers.ridge import kernel, kernel_ridge
 from apexctl.recipe import Recipe
 
 
@@ -146,10 +147,25 @@ def test_fusion_matches_its_formula_with_scikit_learns_kernel_ridge():
     torch.testing.assert_close(toy.score("fusion", toy.probes).double(), expected, atol=1e-4, rtol=0)
 
 
+@pytest.mark.parametrize("weight", [0, 0.4])
+def test_fusion_blends_in_modes_and_neighbours_by_its_formula(weight):
+    toy, expected = Toy(), 0
+    scales = [modes(toy.x, toy.labels, size, seed) for seed, size in enumerate((10, 14, 20, 28, 40))]
+    views = [[normalize(x + shift, dim=1).double().numpy() for x in (toy.x, toy.probes)] for shift in (0, 1)]
+    ridge = KernelRidge(alpha=0.3, kernel="rbf", gamma=1.5)
+    for groups in scales:
+        expected += np.mean([ridge.fit(x, one_hot(groups)).predict(probes) for x, probes in views], 0).max(1) / 5
+    for factor, (x, probes) in zip((2, 1), views, strict=True):
+        reach = np.sort(x @ x.T)[:, -11:-1].mean(1)
+        expected += factor * np.sort(probes @ x.T - np.maximum(reach, np.quantile(reach, 0.1)) / 2)[:, -3:].mean(1)
+    expected = weight * toy.score("fusion", toy.probes).numpy() - (1 - weight) * expected
+    np.testing.assert_allclose(toy.score("fusion", toy.probes, label_weight=weight), expected, atol=1e-4)
+
+
 def test_fewer_landmarks_approximate_the_exact_ridge_and_keep_a_rare_class():
     toy = Toy()
     toy.labels[-1] = 4
-    (all_points, exact), (landmarks, rough) = (fusion.kernel_ridge(toy.x, toy.labels, most) for most in (400, 200))
+    (all_points, exact), (landmarks, rough) = (kernel_ridge(toy.x, toy.labels, toy.labels[None], n) for n in (400, 200))
     assert (landmarks == toy.x[-1]).all(dim=1).any()
-    difference = fusion.kernel(toy.x, all_points) @ exact - fusion.kernel(toy.x, landmarks) @ rough
+    difference = kernel(toy.x, all_points) @ exact - kernel(toy.x, landmarks) @ rough
     assert difference.abs().mean() < 0.01

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from apexctl.errors import InputError
-from apexctl.method.calibration import assign_folds, check_rate, images_needed, p_values, threshold
+from apexctl.method.statistics.calibration import assign_folds, check_rate, images_needed, p_values, threshold
 
 
 def test_p_values_count_ties_and_rounding_against_flagging():

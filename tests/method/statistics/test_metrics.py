@@ -3,8 +3,8 @@ import pytest
 from scipy.stats import ttest_rel
 from sklearn.metrics import roc_auc_score, roc_curve
 
-from apexctl.method.comparison import summarise
-from apexctl.method.metrics import detection_metrics
+from apexctl.method.statistics.comparison import summarise
+from apexctl.method.statistics.metrics import detection_metrics
 
 KNOWN = -np.arange(1.0, 101)
 OOD = np.array([4, 3, 2, 1, 0, -2.5, -4.5, -10.5, -20.5, -60.5])

@@ -52,11 +52,13 @@ def threshold(calibration: Tensor, rate: float) -> float:
 def assign_folds(labels: Tensor, content: Tensor, folds: int) -> Tensor:
     """Deal each class's images into folds [N] for cross-fitting.
 
-    Images with equal `content` share a fold. The only image of a class gets -1 and is never held out.
+    Images with equal `content` share a fold. Content that is a class's only one, or lies in two classes, gets -1 and
+    is never held out.
     """
     fold, dealt = torch.full_like(labels, -1), 0
+    in_classes = torch.stack([content, labels]).unique(dim=1)[0].bincount()
     for label in labels.unique():
-        members = labels == label
+        members = (labels == label) & (in_classes[content] == 1)
         distinct, position = content[members].unique(return_inverse=True)
         if len(distinct) > 1:
             fold[members] = (dealt + position) % folds

@@ -1,0 +1,92 @@
+"""Which classes a source is trained on, and what is wrong with them."""
+
+import difflib
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+from apexctl.data.samples import Sample
+from apexctl.data.sources.listing import Entry, class_name, report_skipped
+from apexctl.errors import InputError, counted, some
+from apexctl.progress import Reporter
+from apexctl.recipe import Recipe
+
+UNLABELLED = "known"
+"""The name of the one class of a set with no labels."""
+MIN_ONE_CLASS = 20
+_TINY_CLASS = 5
+
+
+def sorted_classes(names: Iterable[str | None]) -> list[str]:
+    found = sorted({name for name in names if name is not None})
+    return sorted(found, key=int) if all(name.isdecimal() for name in found) else found
+
+
+def choose_classes(present: list[str], recipe: Recipe, shown_as: str) -> tuple[list[str], list[str]]:
+    """The classes to train on, and those left out."""
+    wanted, unwanted = ({class_name(name) for name in names} for names in (recipe.classes, recipe.leave_out))
+    for name in sorted((wanted | unwanted) - set(present)):
+        similar = difflib.get_close_matches(name, present, 1)
+        hint = f'Did you mean "{similar[0]}"?' if similar else f"Its classes are {some(present, 10)}."
+        raise InputError(f'{shown_as} has no class "{name}". {hint}')
+    return [name for name in present if name in (wanted or present) and name not in unwanted], sorted(unwanted)
+
+
+def name_unlabelled(entries: list[Entry], recipe: Recipe, shown_as: str) -> list[Entry]:
+    """Images with no label are a class if they are all there is to train on, or if labels do not count."""
+    labels = Counter(entry.label for entry in entries if entry.split in ("train", None))
+    loose = labels.pop(None, 0)
+    if not labels or not recipe.labels:
+        return [entry if entry.label else replace(entry, label=UNLABELLED) for entry in entries]
+    if len(labels) == 1 and 10 * loose > labels.total():
+        raise InputError(
+            f"{shown_as} has {counted(loose, 'image')} with no class beside {labels.total():,} of the one class "
+            f'"{next(iter(labels))}". To learn them all, add --set labels=false; '
+            "else move away those that do not belong."
+        )
+    return entries
+
+
+def check_enough_classes(classes: Sequence[str], recipe: Recipe, shown_as: str) -> None:
+    if not classes:
+        raise InputError(f"{shown_as} has no class left to train on. Check its images, --classes and --leave-out.")
+    if (len(classes) == 1 or not recipe.labels) and not recipe.learns_one_class:
+        found = f'one class, "{classes[0]}"' if recipe.labels and classes != [UNLABELLED] else "no labels"
+        raise InputError(
+            f"{shown_as} has {found}, and this recipe learns by telling classes apart. Use --recipe frozen with its "
+            "own objective, or put each of two classes or more in a folder of its own."
+        )
+
+
+def check_class_sizes(train: Sequence[Sample], held_out: int, shown_as: str, reporter: Reporter) -> None:
+    sizes = Counter(label for label, _ in {(sample.label, sample.picture) for sample in train})
+    if len(sizes) == 1 and (found := sizes.total()) < MIN_ONE_CLASS and not held_out:
+        raise InputError(
+            f"{shown_as} has {counted(found, 'distinct picture')} to learn from, too few to keep a 5% false-alarm "
+            f"rate. It needs at least {MIN_ONE_CLASS}: add {MIN_ONE_CLASS - found} more."
+        )
+    least = max(_TINY_CLASS, min(2 * _TINY_CLASS, max(sizes.values()) / 4))
+    if tiny := sorted(f'"{label}" ({size})' for label, size in sizes.items() if size < least):
+        reporter.warn(
+            f"These classes have very few distinct training images: {some(tiny, 10)}. Their new images will be "
+            "flagged far more often than the false-alarm rate says. Add images, or drop them with --leave-out."
+        )
+
+
+def report_unusable(entries: Sequence[Entry], present: set[str], reporter: Reporter) -> None:
+    report_skipped(((entry.where, "no class") for entry in entries if entry.label is None), reporter)
+    extra = sorted_classes(entry.label for entry in entries if entry.label not in present)
+    report_skipped(((name, "a class with no training images") for name in extra), reporter)
+
+
+def check_depth(training: Sequence[Entry], reporter: Reporter) -> None:
+    """Splits under unfamiliar names look like classes that all hold the same folders."""
+    inner = defaultdict(set)
+    for entry in training:
+        if entry.label == entry.path.parent.parent.name:
+            inner[entry.label].add(entry.path.parent.name)
+    if len(inner) > 1 and len(shared := set.intersection(*inner.values())) > 1:
+        reporter.warn(
+            f"Taking {some(sorted(inner))} as the classes, though each holds the folders {some(sorted(shared))}. "
+            "If they are splits, name them train, val and test."
+        )

@@ -1,0 +1,155 @@
+"""Dividing a source's images: by the splits that it has, and by carving out those that it lacks."""
+
+import hashlib
+import math
+import statistics
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from apexctl.data.samples import Sample, by_class, identify, one_of_each, shuffled, subset
+from apexctl.data.sources.listing import report_skipped
+from apexctl.data.sources.lookup import Source, held_out
+from apexctl.data.splits.classes import (
+    MIN_ONE_CLASS,
+    UNLABELLED,
+    check_class_sizes,
+    check_depth,
+    check_enough_classes,
+    choose_classes,
+    name_unlabelled,
+    report_unusable,
+    sorted_classes,
+)
+from apexctl.data.splits.leaks import mark_copies, report_overlaps, without_repeats
+from apexctl.errors import InputError, some
+from apexctl.progress import Reporter
+from apexctl.recipe import Recipe
+
+# With a frozen backbone, a calibration split smaller than this gives way to cross-fitting.
+MIN_CALIBRATION = 200
+MIN_VALIDATION = 19  # fewer images could flag nothing at the default false-alarm rate
+
+
+@dataclass(frozen=True)
+class Splits:
+    """Each list is in an order that depends only on the images' content."""
+
+    classes: list[str]
+    train: list[Sample]
+    calibration: list[Sample]
+    test: list[Sample]
+    left_out: list[Sample]
+
+    def labels(self, samples: Iterable[Sample]) -> Tensor:
+        """Each sample's class index, or -1."""
+        index: dict[str | None, int] = {name: label for label, name in enumerate(self.classes)}
+        return torch.tensor([index.get(sample.label, -1) for sample in samples], dtype=torch.int64)
+
+    @property
+    def native_size(self) -> int:
+        """The short side of a typical training image."""
+        return statistics.median_low(sample.short_side for sample in self.train)
+
+    def fingerprint(self) -> str:
+        """Identifies what the detector learns from: the training and calibration images and their labels."""
+        content = [[(s.digest, s.label) for s in part] for part in (self.train, self.calibration)]
+        return hashlib.sha256(ascii(content).encode()).hexdigest()[:32]
+
+
+def make_splits(source: Source, recipe: Recipe, reporter: Reporter) -> Splits:
+    """Read a source and split it. A validation split calibrates if there is a test split, and tests if not."""
+    classes, given = _read(source, recipe, reporter)
+    validation, test = (given["validation"], given["test"]) if given["test"] else ([], given["validation"])
+    pool = given["train"]
+    # A benchmark's figures compare with others' only on its own splits, near-copies and all.
+    grouping = recipe.near_copies and source.benchmark is None
+    if grouping:
+        least_share = 1 - recipe.test_fraction - recipe.calibration_fraction
+        pool = [sample for group in _capped(pool, recipe, least_share) for sample in group]
+        pool, validation, test = mark_copies([pool, validation, test], reporter)
+        validation = one_of_each(shuffled(without_repeats(validation, pool, "validation", reporter), "order", 0))
+        test = without_repeats(test, pool, "test", reporter)
+    if recipe.calibration_fraction and 0 < len(validation) < MIN_VALIDATION:
+        reporter.warn(f"The validation split is too small to calibrate on ({len(validation)}), so it is not used.")
+        validation = []
+
+    def carve(test_share: float, calibration_share: float) -> tuple[list[Sample], list[Sample], list[Sample]]:
+        train, calibration, tested = _carve(pool, recipe, test_share, calibration_share)
+        return train, one_of_each(calibration) if grouping else calibration, tested
+
+    test_share = 0 if test else recipe.test_fraction
+    train, calibration, carved_test = carve(test_share, 0 if validation else recipe.calibration_fraction)
+    if recipe.frozen and len(calibration) < MIN_CALIBRATION:
+        train, calibration, carved_test = carve(test_share, 0)
+    one_class = len(classes) == 1 or not recipe.labels
+    if one_class and len(one_of_each(train)) < MIN_ONE_CLASS:
+        train, calibration, carved_test = carve(0, 0)  # a verdict matters more than a figure
+    calibration = without_repeats(validation, train, "validation", reporter) or calibration
+    parts = [train, calibration, test or carved_test]
+    if not recipe.labels:
+        classes, parts = [UNLABELLED], [[replace(s, label=UNLABELLED) for s in part] for part in parts]
+
+    splits = Splits(classes, *(shuffled(part, "order", 0) for part in (*parts, given["left-out"])))
+    report_overlaps(splits.train, splits.test, reporter)
+    check_class_sizes(splits.train, len(splits.calibration), source.shown_as, reporter)
+    return splits
+
+
+def _read(source: Source, recipe: Recipe, reporter: Reporter) -> tuple[list[str], dict[str, list[Sample]]]:
+    """The classes to train on, and the readable images by the split that the source gives them."""
+    entries = source.read(reporter)
+    if not any(entry.split in ("train", None) for entry in entries):
+        reporter.warn(f"{source.shown_as} has no training split, so all of its images are split afresh.")
+        entries = [replace(entry, split=None) for entry in entries if not entry.defective]
+    entries = name_unlabelled(entries, recipe, source.shown_as)
+    training = [entry for entry in entries if entry.split in ("train", None)]
+    source.compare_size(len(training), source.benchmark.training_images if source.benchmark else None, reporter)
+    present = sorted_classes(entry.label for entry in training)
+    classes, left_out = choose_classes(present, recipe, source.shown_as)
+    check_enough_classes(classes, recipe, source.shown_as)
+    report_unusable([entry for entry in entries if not entry.defective], set(present), reporter)
+    check_depth(training, reporter)
+
+    kept, unseen = set(classes), set(left_out)
+    used = [entry for entry in entries if entry.label in kept]
+    used += [replace(e, split="test") for e in held_out([e for e in entries if e.label in unseen])]
+    given: dict[str, list[Sample]] = {"train": [], "validation": [], "test": [], "left-out": []}
+    for entry, sample in zip(used, identify(used, reporter, decode=True), strict=True):
+        if sample:
+            given["left-out" if entry.label in unseen else entry.split or "train"].append(sample)
+
+    readable = sorted_classes(sample.label for sample in given["train"])
+    lost = [name for name in classes if name not in readable]
+    if lost and len(readable) < 2:  # one class is a detector of another kind, and must not come about by accident
+        raise InputError(f"{source.shown_as} has no readable image of {some(lost)}. See the warnings above.")
+    report_skipped(((name, "a class with no readable image") for name in lost), reporter)
+    return readable, {split: [s for s in samples if s.label not in lost] for split, samples in given.items()}
+
+
+def _capped(samples: list[Sample], recipe: Recipe, training_share: float) -> list[list[Sample]]:
+    """Each class's images, no more of them than leaves `per_class` for training."""
+    cap = recipe.per_class and math.ceil(recipe.per_class / training_share)
+    return [subset(group, cap, recipe.sampling_seed) for group in by_class(samples).values()]
+
+
+def _carve(
+    samples: list[Sample], recipe: Recipe, test: float, calibration: float
+) -> tuple[list[Sample], list[Sample], list[Sample]]:
+    """Split each class into training, calibration and test images. Copies of an image stay together."""
+    groups = _capped(samples, recipe, 1 - test - calibration)
+    place: dict[str, int] = {}
+    for group in groups:
+        pictures = list(dict.fromkeys(sample.picture for sample in shuffled(group, "split", recipe.seed)))
+        tested = min(round(test * len(pictures)), len(pictures) - 1)
+        held = min(tested + round(calibration * len(pictures)), len(pictures) - 1)
+        for position, picture in enumerate(pictures):
+            # An image filed under two classes goes to training if either of them needs it there.
+            place[picture] = min(place.get(picture, 2), 2 if position < tested else 1 if position < held else 0)
+    return (
+        [s for group in groups for s in [s for s in group if place[s.picture] == 0][: recipe.per_class]],
+        [s for group in groups for s in group if place[s.picture] == 1],
+        [s for group in groups for s in group if place[s.picture] == 2],
+    )

@@ -1,0 +1,63 @@
+"""Learning on a frozen backbone's features: cheap enough to do again for each fold of a calibration."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from apexctl.engine.processes import current_world
+from apexctl.engine.training.checkpoints import Journal
+from apexctl.engine.training.learnt import Learnt
+from apexctl.engine.training.loop import run_loop
+from apexctl.engine.training.step import Trainer
+from apexctl.engine.training.views import FeatureViews
+from apexctl.method.clusters import cluster_centres
+from apexctl.method.neighbours import foreign
+from apexctl.method.quality import rate_modes
+from apexctl.method.scorers.fusion import weight_of_labels
+from apexctl.method.statistics.calibration import assign_folds
+from apexctl.models.heads import build_head
+from apexctl.progress import SILENT, Reporter
+from apexctl.recipe import Recipe
+
+FOLDS = 5
+
+
+def learn_frozen(
+    readouts: Tensor, labels: Tensor, k: Sequence[int], recipe: Recipe, reporter: Reporter, folder: Path | None = None
+) -> Learnt:
+    """Train a head alone. One class gives it nothing to tell apart; then only the modes are found."""
+    torch.manual_seed(recipe.seed)
+    h, world = readouts[:, 0], current_world()
+    head = build_head(recipe, h.shape[1], len(k))
+    if len(k) == 1:
+        z = normalize(h, dim=1)
+        trusted = ~foreign(z)
+        prototypes = cluster_centres(z[trusted], labels[trusted], k, recipe.seed)
+        return Learnt(head.eval(), rate_modes(z[trusted], prototypes), readouts, labels, trusted)
+    trainer = Trainer(head, head.dim, FeatureViews(h, recipe.feature_dropout, world.device), labels, k, recipe)
+    run_loop(Journal(trainer, folder), "Training", reporter)
+    return Learnt.after_training(head, trainer.objective, readouts, labels)
+
+
+def cross_fit(
+    readouts: Tensor, labels: Tensor, pictures: Sequence[str], k: Sequence[int], recipe: Recipe, reporter: Reporter
+) -> Tensor:
+    """Score one copy of each picture with a head and a scorer that saw no copy of it."""
+    position = {picture: index for index, picture in enumerate(pictures)}
+    content = torch.tensor([position[picture] for picture in pictures])
+    fold, counted = assign_folds(labels, content, FOLDS), content == torch.arange(len(content))
+    # A fold's scores stand in for the final ones, so it keeps their mix of terms and their number of modes.
+    weight = weight_of_labels(normalize(readouts[:, 0], dim=1), labels, recipe)
+    scores = [torch.empty(0)]
+    with reporter.task("Calibrating by cross-fitting", FOLDS) as advance:
+        for held in (fold == index for index in range(FOLDS)):
+            if held.any():
+                mode_size = recipe.mode_size * float((~held).double().mean())
+                alike = recipe.with_settings({"label_weight": weight, "mode_size": mode_size})
+                judge = learn_frozen(readouts[~held], labels[~held], k, alike, SILENT).judge(alike)
+                scores.append(judge(readouts[held & counted]).scores)
+            advance()
+    return torch.cat(scores)

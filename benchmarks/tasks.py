@@ -1,0 +1,87 @@
+"""The five detection tasks. Their folders are looked up under the data root; docs/benchmarks.md says what they hold."""
+
+import csv
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from apexctl.data.samples import by_class, identify, subset
+from apexctl.data.sources.lookup import find_source
+from apexctl.locations import data_root
+from apexctl.progress import SILENT
+from apexctl.recipe import Settings
+
+# CIFAR-100's twenty official groups of five classes, under three broad labels.
+GROUPS = {
+    "plants": (
+        "orchid poppy rose sunflower tulip",
+        "apple mushroom orange pear sweet_pepper",
+        "maple_tree oak_tree palm_tree pine_tree willow_tree",
+    ),
+    "things": (
+        "bottle bowl can cup plate",
+        "clock keyboard lamp telephone television",
+        "bed chair couch table wardrobe",
+        "bridge castle house road skyscraper",
+        "cloud forest mountain plain sea",
+        "bicycle bus motorcycle pickup_truck train",
+        "lawn_mower rocket streetcar tank tractor",
+    ),
+    "animals": (
+        "beaver dolphin otter seal whale",
+        "aquarium_fish flatfish ray shark trout",
+        "bee beetle butterfly caterpillar cockroach",
+        "bear leopard lion tiger wolf",
+        "camel cattle chimpanzee elephant kangaroo",
+        "fox porcupine possum raccoon skunk",
+        "crab lobster snail spider worm",
+        "baby boy girl man woman",
+        "crocodile dinosaur lizard snake turtle",
+        "hamster mouse rabbit shrew squirrel",
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Task:
+    """`ood` gives each set's limit."""
+
+    dataset: str
+    ood: dict[str, int | None]
+    settings: Settings = field(default_factory=dict)
+    id_limit: int | None = None
+
+
+def write_table(path: Path, rows: Iterable[tuple[Path, str, str]]) -> str:
+    with path.open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file).writerows([("path", "label", "split"), *rows])
+    return str(path)
+
+
+def _broad(folder: Path) -> Task:
+    """Three classes of each group are known, under its broad label. The other two are the strangers."""
+    train, test = (
+        by_class(filter(None, identify(find_source(data_root() / part).read(SILENT), SILENT, decode=False)))
+        for part in ("cifar100/train", "cifar100/test")
+    )
+    known, unseen = [], []
+    for label, groups in GROUPS.items():
+        for names in map(str.split, groups):
+            known += [(s.path, label, "train") for name in names[:3] for s in subset(train[name], 20, 0)]
+            known += [(s.path, label, "test") for name in names[:3] for s in subset(test[name], 6, 0)]
+            unseen += [(s.path, name, "test") for name in names[3:] for s in subset(test[name], 9, 0)]
+    return Task(write_table(folder / "broad.csv", known), {write_table(folder / "broad-unseen.csv", unseen): None})
+
+
+def tasks(folder: Path) -> dict[str, Task]:
+    """`folder` takes the tables that a task needs."""
+    textures, classes = str(data_root() / "textures/test"), sorted((data_root() / "textures/train").iterdir())
+    even = [each.name for each in classes if int(each.name) % 2 == 0]
+    cifar_ood = dict.fromkeys(("svhn", textures, "miniplaces", "cifar10"), 1000)
+    return {
+        "cifar": Task("cifar100", cifar_ood, {"per_class": 100}, id_limit=2000),
+        "nette": Task("nette", {"nette-unseen": None, textures: 300}),
+        "textures": Task("textures", {"left-out": None}, {"leave_out": even}),
+        "aerial": Task("aerial", {"aerial-unseen": None}),
+        "broad": _broad(folder),
+    }

@@ -1,0 +1,87 @@
+"""A folder with no labels, or of one class, through every command."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+from support.images import STRANGE, picture, write_classes, write_images
+from support.running import answer, cli, refusal
+
+
+def write_flat(folder, count, start=0):
+    folder.mkdir()
+    for pattern in range(3):
+        for index in range(start, start + count):
+            picture(pattern, index).save(folder / f"kind{pattern}-{index}.png")
+    return folder
+
+
+@pytest.fixture(scope="module")
+def _flat(tmp_path_factory, frozen):
+    root = tmp_path_factory.mktemp("flat")
+    good = write_flat(root / "good", 40)
+    for index in range(2):
+        picture(STRANGE, 500 + index).save(good / f"odd{index}.png")
+    cli("train", "--dataset", good, "--recipe", frozen, "--set", "test_fraction=0", "--run", root / "run")
+    return root
+
+
+@pytest.fixture
+def learnt(_flat):
+    shutil.copytree(_flat / "run", "apex-run")
+    return answer("train")
+
+
+def test_it_finds_the_modes_and_names_the_nearest(learnt, tmp_path):
+    assert (learnt["classes"], learnt["calibration_images"]) == (1, 122)
+    assert learnt["prototypes"] in (3, 4)  # the strangers may buy one more
+    examples = [Path(row["example"]).name[:5] for row in answer("quality")["prototypes"]]
+    rows = answer("predict", write_flat(tmp_path / "fresh", 20, start=100))["predictions"]
+    assert [examples[row["prototype"]] for row in rows] == [Path(row["path"]).name[:5] for row in rows]
+    assert sum(row["verdict"] == "ood" for row in rows) <= 8
+    assert "Nearest mode" in cli("predict", "fresh").stdout
+
+
+def test_hidden_strangers_are_named_and_their_kind_is_still_flagged(learnt, strangers):
+    assert {"odd0.png", "odd1.png"} <= {Path(name).name for name in learnt["foreign"]}
+    assert "odd0.png" in cli("train").stdout
+    assert {row["verdict"] for row in answer("predict", strangers)["predictions"]} == {"ood"}
+    cli("report")
+    page = Path("apex-run/report.html").read_text()
+    assert "odd1.png" in page[page.index("look foreign") : page.index('id="training"')]
+    assert "mode 2" in page
+
+
+def test_every_later_command_works_or_says_that_it_needs_two_classes(learnt, strangers, tmp_path):
+    fresh = write_flat(tmp_path / "fresh", 8, start=100)
+    result = answer("score", "--id", fresh, "--ood", strangers, "--scorer", "all")
+    assert (result["accuracy"], result["mean"]["fusion"]["auroc"]) == (None, 100)
+    assert answer("calibrate", fresh)["images"] == 24
+    assert answer("export")["bytes"]  # it refuses a graph that scores otherwise than predict
+    cli("predict", strangers, "--report", "flagged.html")
+    assert "nearest mode" in Path("flagged.html").read_text()
+    for command in (["ablate", "methods"], ["score", "--scorer", "rmd"]):
+        assert "two classes" in refusal(*command, "--ood", strangers)
+    assert "two classes" in refusal("collisions")
+
+
+@pytest.mark.parametrize("inner", ["", "cat"])
+def test_twenty_images_are_enough_and_fewer_are_told_how_many_to_add(tmp_path, frozen, strangers, inner):
+    train = ["train", "--dataset", "set", "--recipe", frozen]
+    write_images(tmp_path / "set" / inner, 0, 17)
+    assert "at least 20: add 3 more" in refusal(*train)
+    write_images(tmp_path / "set" / inner, 0, 20)
+    assert answer(*train)["calibration_images"] == 20
+    assert "Flagged 17 of 17" in cli("predict", strangers).stderr
+
+
+def test_a_recipe_that_needs_labels_says_so(tmp_path, scratch):
+    assert "--recipe frozen" in refusal("train", "--dataset", write_flat(tmp_path / "set", 8), "--recipe", scratch)
+
+
+def test_labels_can_be_ignored_and_still_choose_the_strangers(tmp_path, frozen):
+    write_classes(tmp_path / "set", 15)
+    cli("train", "--dataset", "set", "--recipe", frozen, "--set", "labels=false", "--leave-out", "cat")
+    assert json.loads(Path("apex-run/run.json").read_text())["classes"] == ["known"]
+    assert answer("score")["results"][0]["images"] == 15
