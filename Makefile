@@ -7,7 +7,7 @@ demo: .venv/.base
 	$(BIN)/apexctl demo
 
 test: .venv/.dev
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4
 
 lint: .venv/.dev
 	$(BIN)/ruff check

@@ -1,61 +1,92 @@
-"""The share of fresh known images that the frozen recipe flags, over random splits of real images."""
+"""The share of fresh known images that the frozen recipe flags, over random splits of real images.
 
-from dataclasses import dataclass
+Each split is a folder that goes through `train` and `predict`, as a user's would.
+"""
 
-import torch
-from apexctl.engine.training.head_only import cross_fit, fit_judge, train_head
-from torch import Tensor
+import argparse
+import shutil
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
-from apexctl.data.sources.lookup import find_source
-from apexctl.data.splits import make_splits
-from apexctl.engine.features import SharedExtractor
-from apexctl.method.bic import sweep
-from apexctl.method.statistics.calibration import p_values
-from apexctl.models.encoder import build_encoder
+import numpy as np
+from PIL import Image
+
+import apexctl
+from apexctl.engine.stages.predict import Predictions
+from apexctl.locations import data_root
 from apexctl.progress import SILENT
-from apexctl.recipe import load_recipe
+from apexctl.recipe import Settings, parse_assignments
+from benchmarks.grouping import exposed, shifted
 
-SPLITS, RATES = 20, torch.tensor([0.01, 0.05, 0.1], dtype=torch.float64)
+SPLITS, RATES, COPIES = 20, np.array([0.01, 0.05, 0.1]), 3
+COPIED = 60  # pictures of a class that the rows with copies draw from; each copy has to be encoded
 
 
 @dataclass(frozen=True)
 class Setting:
-    """`train` and `held_out` count the images of one class. With none held out, calibration cross-fits."""
+    """`train` and `held_out` count the pictures of one class. With none held out, calibration cross-fits."""
 
     classes: int
     train: int
     held_out: int = 0
+    copy: Callable[[Image.Image, np.random.Generator], Image.Image] | None = None
+    settings: Settings = field(default_factory=dict)
 
 
-def pool(dataset: str) -> list[Tensor]:
-    """Each class's readouts."""
-    recipe = load_recipe("frozen")
-    splits = make_splits(find_source(dataset), recipe, SILENT)
-    samples = splits.train + splits.calibration + splits.test
-    readouts = SharedExtractor.of(build_encoder(recipe, splits.native_size)).exactly(samples, "", SILENT)
-    return [readouts[splits.labels(samples) == label] for label in range(len(splits.classes))]
+ROWS = {
+    "2 classes of 20": Setting(2, 20),
+    "5 classes of 25": Setting(5, 25),
+    "5 classes of 60, and 200 held out": Setting(5, 60, held_out=40),
+    "One class of 20": Setting(1, 20),
+    "100 with no labels": Setting(5, 20, settings={"labels": False}),
+    "2 classes of 30, three exposures of each": Setting(2, 30, copy=exposed),
+    "2 classes of 30, a shifted burst of each": Setting(2, 30, copy=shifted),
+}
 
 
-def flagged(classes: list[Tensor], setting: Setting, seed: int) -> Tensor:
-    torch.manual_seed(seed)
-    recipe, cuts = load_recipe("frozen", {"seed": seed}), [setting.train, setting.train + setting.held_out]
-    chosen = [classes[index] for index in torch.randperm(len(classes))[: setting.classes]]
-    train, held, fresh = zip(*(each[torch.randperm(len(each))].tensor_split(cuts) for each in chosen), strict=True)
-    k = [sweep(each[:, 0].numpy(), recipe.k_max, recipe.mixture_covariance, recipe.pca, seed).k for each in train]
-    readouts, labels = torch.cat(train), torch.arange(setting.classes).repeat_interleave(setting.train)
+def pool(setting: Setting, folder: Path) -> list[list[list[Path]]]:
+    """For each class and picture, its files."""
+    names = sorted(path.name for path in (data_root() / "nette/train").iterdir())
+    classes = [[[path] for path in sorted(data_root().glob(f"nette/*/{name}/*"))] for name in names]
+    if setting.copy is None:
+        return classes
+    rng, classes = np.random.default_rng(0), [each[:COPIED] for each in classes[: setting.classes]]
+    for index, files in enumerate(files for each in classes for files in each):
+        image = Image.open(files.pop()).convert("RGB")
+        for number in range(COPIES):
+            files.append(folder / f"{index}-{number}.jpg")
+            setting.copy(image, rng).resize(image.size).save(files[-1], quality=90 - number)
+    return classes
 
-    judge, _ = fit_judge(readouts, labels, *train_head(readouts[:, 0], labels, k, recipe, SILENT), recipe)
-    if setting.held_out:
-        calibration = judge(torch.cat(held)).scores
-    else:
-        calibration = cross_fit(readouts, labels, list(map(str, range(len(labels)))), k, recipe, SILENT)
-    shares = (p_values(judge(torch.cat(fresh)).scores, calibration)[:, None] <= RATES).double().mean(0)
-    return shares.masked_fill(1 / (len(calibration) + 1) > RATES, torch.nan)
+
+def flagged(classes: list[list[list[Path]]], setting: Setting, settings: Settings, folder: Path) -> np.ndarray:
+    rng, cuts = np.random.default_rng(settings["seed"]), [setting.train, setting.train + setting.held_out]
+    for label in rng.permutation(len(classes))[: setting.classes]:
+        train, held, fresh = np.split(rng.permutation(len(classes[label])), cuts)
+        for split, pictures in {"set/train": train, "set/val": held, "set/test": fresh[:1], "fresh": fresh}.items():
+            for index in pictures:
+                (place := folder / split / f"class-{label}").mkdir(parents=True, exist_ok=True)
+                for number, file in enumerate(classes[label][index]):
+                    shutil.copy(file, place / f"{index}-{number}{file.suffix}")
+    count = apexctl.train(folder / "set", run=folder / "run", settings=setting.settings | settings).calibration_images
+    p = np.array([each.verdict.p_value for each in Predictions([str(folder / "fresh")], folder / "run", 0.5, SILENT)])
+    return np.where(1 / (count + 1) > RATES, np.nan, (p[:, None] <= RATES).mean(0))
 
 
 if __name__ == "__main__":
-    nette = pool("nette")
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
+    parser.add_argument("--rows", default="", help="only those whose name holds this")
+    options = parser.parse_args()
     print(f"Percent flagged at {RATES.tolist()}: the mean of {SPLITS} splits, and its standard error")
-    for setting in (Setting(2, 20), Setting(5, 25), Setting(5, 60, held_out=40)):
-        shares = 100 * torch.stack([flagged(nette, setting, seed) for seed in range(SPLITS)])
-        print(setting, *(f"| {rate.mean():.2f} ± {rate.std() / SPLITS**0.5:.2f}" for rate in shares.T), flush=True)
+    for name, setting in ((name, setting) for name, setting in ROWS.items() if options.rows in name):
+        with TemporaryDirectory() as scratch:
+            classes, shares = pool(setting, Path(scratch)), []
+            for seed in range(SPLITS):
+                with TemporaryDirectory() as folder:
+                    settings = parse_assignments(options.set) | {"seed": seed}
+                    shares.append(100 * flagged(classes, setting, settings, Path(folder)))
+        cells = (f"{rate.mean():.2f} ± {rate.std(ddof=1) / SPLITS**0.5:.2f}" for rate in np.transpose(shares))
+        print(f"| {name} | {' | '.join(cells)} |", flush=True)
