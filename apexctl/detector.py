@@ -1,19 +1,24 @@
 """A trained, calibrated run as a function from images to verdicts."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from itertools import tee
 from pathlib import Path
 from typing import Literal, Self
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from apexctl.data.images.in_memory import ImageInput, each_image
+from apexctl.data.images.decode import ORIGINAL
+from apexctl.data.images.in_memory import ImageInput, each_image, pixels_of
 from apexctl.devices import DeviceChoice, choose_device
 from apexctl.errors import ImageError, InputError
 from apexctl.extraction import Encoded, Extractor, decoder_of
 from apexctl.judge import Judge
 from apexctl.locations import run_folder
+from apexctl.method.heat import heat_grid, heat_map
 from apexctl.method.statistics.batches import benjamini_hochberg, check_discovery_rate
 from apexctl.method.statistics.calibration import DEFAULT_RATE, check_rate, p_values
 from apexctl.models.encoder import Encoder
@@ -25,7 +30,8 @@ from apexctl.run.record import Run
 class Verdict:
     """`class_` is the nearest known class, for an OOD image too, and `prototype` the nearest mode within it.
 
-    An unreadable file has only `path` and `error`.
+    An unreadable file has only `path` and `error`. `map`, if it was asked for, is the heat [H, W] at each pixel of the
+    upright image, on the scale of `score`.
     """
 
     path: str | None
@@ -35,6 +41,7 @@ class Verdict:
     score: float | None = None
     error: str | None = None
     prototype: int | None = None
+    map: NDArray[np.float32] | None = field(default=None, repr=False, compare=False)
 
 
 class Detector:
@@ -67,6 +74,7 @@ class Detector:
         *,
         false_alarm_rate: float = DEFAULT_RATE,
         false_discovery_rate: float | None = None,
+        maps: bool = False,
     ) -> list[Verdict]:
         """A verdict for each image, in order.
 
@@ -74,13 +82,31 @@ class Detector:
         tensor [C, H, W]. Floats lie in [0, 1]. An array or tensor of four dimensions is several images.
 
         With `false_discovery_rate`, that share of the flagged images at most are known ones, on average, and
-        `false_alarm_rate` is not used.
+        `false_alarm_rate` is not used. With `maps`, a run of the defects recipe gives each verdict a `map`.
         """
         self.check_rates(false_alarm_rate, false_discovery_rate)
         extractor = Extractor(self.encoder.encode, decoder_of(self.encoder), self.encoder.batch_size)
-        batches = extractor.batches(each_image(images))
-        verdicts = [verdict for batch in batches for verdict in self.verdicts(batch, false_alarm_rate)]
+        if maps:
+            verdicts = list(self._mapped(extractor, each_image(images), false_alarm_rate))
+        else:
+            batches = extractor.batches(each_image(images))
+            verdicts = [verdict for batch in batches for verdict in self.verdicts(batch, false_alarm_rate)]
         return verdicts if false_discovery_rate is None else discoveries(verdicts, false_discovery_rate)
+
+    def _mapped(self, extractor: Extractor, images: Iterator[ImageInput], rate: float) -> Iterator[Verdict]:
+        self.check_maps()
+        images, originals = tee(images)
+        for batch in extractor.batches(images):
+            for verdict, encoded, image in zip(self.verdicts(batch, rate), batch, originals, strict=False):
+                if isinstance(encoded.vector, Tensor):
+                    height, width, _ = pixels_of(image, ORIGINAL).shape
+                    yield replace(verdict, map=heat_map(heat_grid(encoded.vector), height, width).numpy())
+                else:
+                    yield verdict
+
+    def check_maps(self) -> None:
+        if not self.judge.recipe.patch_layers:
+            raise InputError("This run judges whole images, so it has no maps. Train one with --recipe defects.")
 
     def check_rates(self, false_alarm_rate: float, false_discovery_rate: float | None) -> None:
         if false_discovery_rate is None:

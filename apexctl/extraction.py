@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from itertools import islice
+from itertools import groupby, islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -37,7 +37,7 @@ class _Loaded(NamedTuple):
 
 
 def decoder_of(encoder: Encoder) -> Decoder:
-    return Decoder(encoder.decode_size, encoder.frame, encoder.decoding)
+    return Decoder(encoder.decode_size, encoder.frame, encoder.decoding, encoder.cell)
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,8 @@ class Extractor:
     def _encode(self, batch: list[_Loaded], cache: VectorCache | None) -> list[Encoded]:
         stored = cache.get([str(item.digest) for item in batch if item.pixels is None]) if cache else {}
         new = [item.pixels for item in batch if isinstance(item.pixels, np.ndarray)]
-        fresh = iter(self.function(torch.from_numpy(np.stack(new))) if new else ())
+        of_one_shape = (torch.from_numpy(np.stack(list(alike))) for _, alike in groupby(new, key=np.shape))
+        fresh = (row for pixels in of_one_shape for row in self.function(pixels))
 
         def vector(item: _Loaded) -> Tensor | ImageError:
             if isinstance(item.pixels, ImageError):

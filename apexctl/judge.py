@@ -9,10 +9,10 @@ from torch.nn.functional import normalize
 
 from apexctl.devices import full_precision
 from apexctl.method.gaussians import class_means
+from apexctl.method.heat import heat_values
 from apexctl.method.quality import RatedPrototypes
 from apexctl.method.scorers.base import Evidence, Features, State
 from apexctl.method.scorers.registry import SCORERS
-from apexctl.method.settings import ScorerConstants
 from apexctl.models.heads import Head, LinearClassifier
 from apexctl.recipe import Recipe
 from apexctl.run.files import STATISTICS
@@ -22,12 +22,14 @@ from apexctl.storage import write_tensors
 _CHUNK = 2048
 
 
-def features_of(readouts: Tensor, head: Head, constants: ScorerConstants) -> Features:
+def features_of(readouts: Tensor, head: Head, recipe: Recipe) -> Features:
     h = readouts[:, 0]
     outputs = head(h)
-    use_z = constants.score_on == "z" and not isinstance(head, LinearClassifier)
-    unit = normalize(readouts, dim=2)
-    return Features(outputs if use_z else unit[:, 0], unit, head.inputs(h), outputs)
+    use_z = recipe.score_on == "z" and not isinstance(head, LinearClassifier)
+    unit, heat = normalize(readouts, dim=2), None
+    if recipe.patch_layers:
+        unit, heat = unit[:, :1], heat_values(readouts)
+    return Features(outputs if use_z else unit[:, 0], unit, head.inputs(h), outputs, heat)
 
 
 @torch.no_grad()
@@ -67,15 +69,15 @@ class Judgement(NamedTuple):
 @dataclass(frozen=True)
 class Judge:
     head: Head
-    constants: ScorerConstants
+    recipe: Recipe
     scorer: str
     state: State
     anchors: Tensor
     anchor_classes: Tensor
 
     @classmethod
-    def fit(cls, evidence: Evidence, head: Head, scorer: str) -> Self:
-        return cls(head, evidence.constants, scorer, SCORERS[scorer].fit(evidence), *_anchors(evidence))
+    def fit(cls, evidence: Evidence, head: Head, recipe: Recipe, scorer: str) -> Self:
+        return cls(head, recipe, scorer, SCORERS[scorer].fit(evidence), *_anchors(evidence))
 
     @classmethod
     def load(cls, run: Run, head: Head) -> Self:
@@ -90,7 +92,7 @@ class Judge:
         )
 
     def judge_batch(self, readouts: Tensor) -> Judgement:
-        features = features_of(readouts, self.head, self.constants)
+        features = features_of(readouts, self.head, self.recipe)
         nearest = (features.outputs @ self.anchors.T).argmax(dim=1)
         classes = self.anchor_classes[nearest]
         first_of_class = (self.anchor_classes < classes[:, None]).sum(dim=1)

@@ -38,7 +38,9 @@ def trained(folder: Path, dataset: str, recipe: str, settings: Settings) -> Run:
 def ours(run: Run, scorer: str = "fusion") -> Score:
     head = run.read_model()[1]
     own = scorer == run.recipe.verdict_scorer
-    judge = Judge.load(run, head) if own else Judge.fit(stored_evidence(run, head, run.recipe), head, scorer)
+    judge = (
+        Judge.load(run, head) if own else Judge.fit(stored_evidence(run, head, run.recipe), head, run.recipe, scorer)
+    )
     return lambda readouts: judge(readouts).scores
 
 

@@ -10,7 +10,7 @@ os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
 
 import pytest
 import torch
-from support.images import STRANGE, write_classes, write_images
+from support.images import STRANGE, write_classes, write_images, write_product
 from support.running import Listener, cli
 
 from apexctl.models.backbone import IMAGENET_MEAN, IMAGENET_STD
@@ -80,6 +80,18 @@ def scratch(tmp_path_factory):
         "width = 4\nimage_size = 16\nencoder = 'pixels'\nepochs = 4\nbatch_size = 16\ncalibration_fraction = 0.25"
     )
     return _recipe(tmp_path_factory, f"base = 'small'\n{settings}")
+
+
+@pytest.fixture(scope="session")
+def for_defects(tiny_dino):
+    """The flags that fit the defects recipe to the tiny model. Made-up parts are all near-copies."""
+    settings = (f"backbone={tiny_dino}", "image_size=96", "patch_layers=[[1], [1, 2]]", "near_copies=false")
+    return [f"--set={each}" for each in settings]
+
+
+@pytest.fixture(scope="session")
+def product(tmp_path_factory):
+    return write_product(tmp_path_factory.mktemp("product"))
 
 
 @pytest.fixture(scope="session")

@@ -20,5 +20,8 @@ def command(output: Path | None, device: str | None, run: Path | None, as_json: 
         show_json(result)
     else:
         say(f"Wrote {result.output} ({megabytes(result.bytes)}).")
-        say(f"It maps uint8 pixels [batch, {result.size}, {result.size}, 3] to class, score and p_value.")
+        if result.cell:
+            say("It maps uint8 pixels [batch, height, width, 3] to class, score, p_value and map.")
+        else:
+            say(f"It maps uint8 pixels [batch, {result.size}, {result.size}, 3] to class, score and p_value.")
     remark("Next: load it with onnxruntime.InferenceSession; its metadata holds the classes and preprocessing.", "dim")

@@ -37,6 +37,9 @@ _BY_SUFFIX = {".json": "json", ".jsonl": "jsonl", ".ndjson": "jsonl"}
 @click.option(
     "--report", "page", type=click.Path(dir_okay=False, path_type=Path), help="Write a gallery of flagged images."
 )
+@click.option(
+    "--maps", type=click.Path(file_okay=False, path_type=Path), help="Write a heat map of each image (defects recipe)."
+)
 @click.option("--check", is_flag=True, help="Exit with status 1 if any image is flagged or unreadable.")
 @table_options
 @device_option
@@ -48,6 +51,7 @@ def command(
     form: str | None,
     output: Path | None,
     page: Path | None,
+    maps: Path | None,
     check: bool,
     device: str | None,
     run: Path | None,
@@ -57,6 +61,7 @@ def command(
     """Give each image a verdict: known (id) or unfamiliar (ood)."""
     from apexctl.engine.stages.predict import Predictions
     from apexctl.report.gallery_page import Gallery
+    from apexctl.report.maps import MapFolder
 
     if as_json and form:
         raise click.UsageError("Give either --json or --format, not both.")
@@ -72,10 +77,13 @@ def command(
         sources, folder, rate, reporter, discovery_rate=discovery_rate, device=device, table=table
     )
     gallery, counts = Gallery(folder, predictions), predictions.counts
+    map_folder = MapFolder(maps, predictions, reporter) if maps else None
 
     def verdicts() -> Iterator["Verdict"]:
         for prediction in predictions:
             gallery.add(prediction)
+            if map_folder and is_main_process():
+                map_folder.add(prediction)
             yield prediction.verdict
 
     with destination(output) as file:
@@ -83,12 +91,14 @@ def command(
     _summarise(predictions)
     if page and is_main_process():
         gallery.write(page, reporter)
-    for path in filter(None, (output, page)):
+    for path in filter(None, (output, page, maps)):
         remark(f"Wrote {path}")
     if page or not counts["ood"]:
         suggest("report", run=run)
     else:
-        suggest("predict", *as_typed(leaving_out={"form", "output", "check", "as_json"}), "--report", "flagged.html")
+        suggest(
+            "predict", *as_typed(leaving_out={"form", "output", "maps", "check", "as_json"}), "--report", "flagged.html"
+        )
     if check and counts["ood"] + counts["error"]:
         raise click.exceptions.Exit(1)
 

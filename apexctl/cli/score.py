@@ -69,6 +69,8 @@ def show_evaluation(result: "Evaluation") -> None:
     accuracy = "" if result.accuracy is None else f", classified with {result.accuracy:.1f}% accuracy"
     say(f"Against {result.id_images:,} known (ID) images{accuracy}. In percent, with 95% intervals.")
     say(f"FPR95 is {result.fpr95_meaning}.")
+    if result.pixels:
+        say(f"Against the masks: pixel AUROC {result.pixels.auroc:.1f}, AUPRO {result.pixels.aupro:.1f}.")
     if result.published:
         say("Published figures are the APEX paper's, not measured here.")
     if result.published_caveats:

@@ -112,7 +112,8 @@ def show_table(headers: Sequence[str], rows: Iterable[Sequence[object]], file: T
 def _plain(value: Any) -> Any:
     """Fields such as `class_` carry an underscore only because Python keeps the word for itself."""
     if dataclasses.is_dataclass(value):
-        return {field.name.rstrip("_"): getattr(value, field.name) for field in dataclasses.fields(value)}
+        shown = (field for field in dataclasses.fields(value) if field.repr)
+        return {field.name.rstrip("_"): getattr(value, field.name) for field in shown}
     return os.fspath(value)
 
 

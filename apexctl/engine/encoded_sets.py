@@ -31,7 +31,7 @@ class EncodedSets:
         if recipe == self.run.recipe and scorer == recipe.verdict_scorer:
             return Judge.load(self.run, self._head)
         with self._reporter.task(f"Fitting {scorer}"):
-            return Judge.fit(stored_evidence(self.run, self._head, recipe), self._head, scorer)
+            return Judge.fit(stored_evidence(self.run, self._head, recipe), self._head, recipe, scorer)
 
     @functools.cached_property
     def _encoded(self) -> dict[str, tuple[list[Sample], Tensor]]:
@@ -44,6 +44,10 @@ class EncodedSets:
     def samples(self) -> dict[str, list[Sample]]:
         """The images of each set that could be read, in the order of their scores."""
         return {name: samples for name, (samples, _) in self._encoded.items()}
+
+    @property
+    def readouts(self) -> dict[str, Tensor]:
+        return {name: readouts for name, (_, readouts) in self._encoded.items()}
 
     def scores(self, judge: Judge) -> dict[str, Tensor]:
         if judge.scorer != "odin":
@@ -69,7 +73,7 @@ class EncodedSets:
     @torch.no_grad()
     def _nudged_readouts(self, pixels: Tensor) -> Tensor:
         encoder = self._encoder
-        x = encoder.preprocess(pixels.to(encoder.device).permute(0, 3, 1, 2) / 255)
+        x = encoder.inputs(pixels.to(encoder.device))
         with full_precision(encoder.device):
             nudged = odin_inputs(lambda x: self._head(encoder.backbone(x)[:, 0].cpu()), x, encoder.std)
             return encoder.backbone(nudged).cpu()

@@ -1,6 +1,7 @@
 """Features of many files: shared out between the processes, and cached."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
@@ -20,9 +21,9 @@ from apexctl.progress import Reporter
 
 @dataclass(frozen=True)
 class SharedExtractor(Extractor):
-    """`key` identifies the function and the decoder in the cache."""
+    """`key` identifies the function and the decoder in the cache. Without one, nothing is kept."""
 
-    key: str
+    key: str | None
 
     @classmethod
     def of(cls, encoder: Encoder) -> Self:
@@ -33,32 +34,35 @@ class SharedExtractor(Extractor):
         """Every process gets every batch, in order."""
         world, size = current_world(), self.batch_size
         mine = (path for index, path in enumerate(paths) if index // size % world.size == world.rank)
-        with VectorCache(self.key, reporter) as cache, reporter.task(title, len(paths)) as advance:
+        kept = VectorCache(self.key, reporter) if self.key else nullcontext()
+        with kept as cache, reporter.task(title, len(paths)) as advance:
             batches = self.batches(mine, cache)
             for _ in range(0, len(paths), size * world.size):
                 for batch in world.collect(next(batches, [])):
                     for vector, _, digest, cached in batch:
-                        if world.is_main and isinstance(vector, Tensor) and not cached:
+                        if cache and world.is_main and isinstance(vector, Tensor) and not cached:
                             cache.put(str(digest), vector)
                     advance(len(batch))
                     yield batch
 
-    def _paired(self, samples: Sequence[Sample], title: str, reporter: Reporter) -> list[tuple[Sample, Encoded]]:
+    def _paired(self, samples: Sequence[Sample], title: str, reporter: Reporter) -> Iterator[tuple[Sample, Encoded]]:
         batches = self.stream([sample.path for sample in samples], title, reporter)
-        return list(zip(samples, (image for batch in batches for image in batch), strict=True))
+        return zip(samples, (image for batch in batches for image in batch), strict=True)
 
-    def exactly(self, samples: Sequence[Sample], title: str, reporter: Reporter) -> Tensor:
-        """Vectors [N, …] for images that must still be what they were when the splits were made."""
-        vectors = []
+    def each(self, samples: Sequence[Sample], title: str, reporter: Reporter) -> Iterator[Tensor]:
+        """A vector for each image, which must still be what it was when the splits were made."""
         for sample, image in self._paired(samples, title, reporter):
             if not isinstance(image.vector, Tensor) or image.digest != sample.digest:
                 raise InputError(f"{sample.name} changed while it was being read. Run the command again.")
-            vectors.append(image.vector)
-        return torch.stack(vectors)
+            yield image.vector
+
+    def exactly(self, samples: Sequence[Sample], title: str, reporter: Reporter) -> Tensor:
+        """The vectors of `each`, stacked [N, …]."""
+        return torch.stack(list(self.each(samples, title, reporter)))
 
     def readable(self, samples: Sequence[Sample], name: str, reporter: Reporter) -> tuple[list[Sample], Tensor]:
         """The samples that can be read, and their vectors. The others are reported."""
-        pairs = self._paired(samples, f"Encoding {name}", reporter)
+        pairs = list(self._paired(samples, f"Encoding {name}", reporter))
         report_skipped(((s.name, str(i.vector)) for s, i in pairs if not isinstance(i.vector, Tensor)), reporter)
         good = [(sample, image.digest, image.vector) for sample, image in pairs if isinstance(image.vector, Tensor)]
         if not good:

@@ -1,16 +1,17 @@
 """The known and out-of-distribution images that an evaluation uses."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from apexctl.data.benchmarks.catalogue import GROUPS
-from apexctl.data.samples import Sample, identify, of_known_classes, subset
-from apexctl.data.sources.listing import ReadOptions
+from apexctl.data.samples import Sample, by_class, identify, of_known_classes, subset
+from apexctl.data.sources.listing import Entry, ReadOptions
 from apexctl.data.sources.lookup import Source, find_source
 from apexctl.engine.open_run import located_splits
 from apexctl.errors import InputError, counted
-from apexctl.progress import Reporter
+from apexctl.progress import SILENT, Reporter
 from apexctl.run.record import Run
 
 LEFT_OUT = "left-out"
@@ -19,8 +20,11 @@ _DEFAULT = ReadOptions()
 
 @dataclass(frozen=True)
 class ImageSets:
+    """`masks` gives the file that marks the defects of an image, by the image's path."""
+
     known: list[Sample]
     ood: dict[str, list[Sample]]
+    masks: dict[Path, Path] = field(default_factory=dict)
 
 
 def resolve_ood(
@@ -58,7 +62,8 @@ def choose_images(
     reporter: Reporter,
     options: ReadOptions = _DEFAULT,
 ) -> ImageSets:
-    sources = resolve_ood(ood, run.record.dataset, bool(run.recipe.leave_out), options)
+    faulty = [] if ood else _defective(run)
+    sources = {} if faulty else resolve_ood(ood, run.record.dataset, bool(run.recipe.leave_out), options)
     splits, seed = located_splits(run, reporter), run.recipe.sampling_seed
 
     known_images = splits.test
@@ -71,11 +76,21 @@ def choose_images(
     elif not known_images or not any(sample.path.exists() for sample in known_images):
         raise InputError("This run has no test images, or they have moved. Name some known images with --id SOURCE.")
 
-    sets = {}
+    kinds = by_class(filter(None, identify(faulty, reporter, decode=False))) if faulty else {}
+    sets = {str(kind): subset(samples, limit, seed) for kind, samples in kinds.items()}
     for name, source in sources.items():
         samples, most = splits.left_out, limit
         if source:
             samples = [s for s in identify(source.read_held_out(reporter), reporter, decode=False) if s]
             most = limit or (source.benchmark.sample if source.benchmark else None)
         sets[name] = subset(samples, most, seed)
-    return ImageSets(subset(known_images, id_limit or limit, seed, keep_shares=id_limit is not None), sets)
+    masks = {entry.path: entry.mask for entry in faulty if entry.mask}
+    return ImageSets(subset(known_images, id_limit or limit, seed, keep_shares=id_limit is not None), sets, masks)
+
+
+def _defective(run: Run) -> list[Entry]:
+    """The faulty test images, if the run learnt from inspected parts that are still there."""
+    with suppress(InputError):
+        if (source := find_source(run.record.dataset)).has_parts_layout():
+            return [entry for entry in source.read_held_out(SILENT) if entry.defective]
+    return []

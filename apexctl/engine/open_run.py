@@ -70,13 +70,19 @@ def make_plan(request: Request) -> Plan:
         settled = {key: value for key, value in before.items() if keeps_weights or key not in inherited}
         name, recipe = stored.recipe_name, validate(settled | asked, "The settings")
     else:
-        name = str(request.recipe or (source.address if source.address in PAPER_RECIPES else "frozen"))
+        name = str(request.recipe or _usual_recipe(source))
         recipe = load_recipe(name, {key: before[key] for key in inherited if keeps_weights} | overrides)
     if "scorer" in request.settings and recipe.scorer:
         recipe.check_scorers([recipe.scorer])
     if recipe.verdict_scorer == "odin":
         raise InputError("odin needs gradients, so it cannot give verdicts. Use it with `score --scorer odin`.")
     return Plan(replace(source, options=_read_options(recipe)), name, recipe, overrides)
+
+
+def _usual_recipe(source: Source) -> str:
+    if source.address in PAPER_RECIPES:
+        return source.address
+    return "defects" if source.has_parts_layout() else "frozen"
 
 
 def _read_options(recipe: Recipe) -> ReadOptions:
@@ -90,7 +96,9 @@ def open_run(request: Request, plan: Plan, reporter: Reporter) -> tuple[Run, Spl
     if protected:
         _refuse_changes(protected, _changed_settings(protected, plan.recipe))
 
-    reporter.note(f"Recipe: {plan.recipe_name}. Run folder: {request.folder}")
+    chosen = request.recipe is None and plan.recipe_name == "defects" and plan.source.has_parts_layout()
+    why = f", as {plan.source.shown_as} is laid out as inspected parts" if chosen else ""
+    reporter.note(f"Recipe: {plan.recipe_name}{why}. Run folder: {request.folder}")
     splits = make_splits(plan.source, plan.recipe, reporter)
     reporter.note(describe_splits(plan.source, splits))
     _warn_of_cropping(splits, plan.recipe, reporter)
@@ -161,7 +169,7 @@ def _is_interrupted(run: Run, wanted: Record) -> bool:
 def _check_models(run: Run, splits: Splits) -> None:
     """Load what the run will need, so that a mistyped name is refused before anything is changed."""
     recipe = run.recipe
-    build_encoder(recipe, splits.native_size)
+    build_encoder(recipe, splits.size_for(recipe))
     if recipe.k_encoder and recipe.objective_class.takes_k and recipe.strategy != "fixed" and not run.done("select-k"):
         pretrained_encoder(*recipe.k_encoder, splits.native_size)
 

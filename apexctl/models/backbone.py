@@ -20,6 +20,8 @@ class Backbone(nn.Module):
     std: tuple[float, ...] = IMAGENET_STD
     normalisation_known = True
     """False if `mean` and `std` are ImageNet's only because the model does not state its own."""
+    patch = 1
+    """The sides of an image that keeps its own shape must be multiples of this."""
 
     def __init__(self, dim: int, description: dict[str, Any]) -> None:
         super().__init__()

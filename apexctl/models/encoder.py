@@ -1,6 +1,7 @@
 """A backbone together with its preprocessing: from decoded pixels to features."""
 
 import hashlib
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Self
@@ -15,6 +16,7 @@ from apexctl.devices import full_precision, is_narrow, memory_layout
 from apexctl.errors import InputError
 from apexctl.models.backbone import Backbone, RawPixels
 from apexctl.models.hub import HubBackbone, weights_file
+from apexctl.models.patch_backbone import PatchBackbone
 from apexctl.models.resnet import DEPTHS, ResNet
 from apexctl.progress import SILENT, Reporter
 from apexctl.recipe import Recipe
@@ -26,6 +28,7 @@ class Encoder(nn.Module):
 
     Every image is first brought to `decode_size`, which is no larger than the training images were, and only
     then enlarged to `input_size`. Otherwise sharpness alone would tell the training images from others.
+    In its `own` frame an image has the area of those squares, and its own shape.
     """
 
     mean: Tensor
@@ -60,6 +63,11 @@ class Encoder(nn.Module):
     def device(self) -> torch.device:
         return self.mean.device
 
+    @property
+    def cell(self) -> int:
+        """The side of one of the backbone's patches, in decoded pixels."""
+        return max(1, self.backbone.patch * self.decode_size // self.input_size)
+
     def ready_to_train(self, device: torch.device) -> Self:
         return self.to(device, memory_format=memory_layout(device, self._narrow))  # type: ignore[call-overload]
 
@@ -73,12 +81,17 @@ class Encoder(nn.Module):
         return self.backbone(self.preprocess(images))[:, 0]
 
     def readouts(self, pixels: Tensor) -> Tensor:
-        """All of the backbone's readouts [B, R, D], for uint8 pixels [B, S, S, 3]."""
-        return self.backbone(self.preprocess(pixels.permute(0, 3, 1, 2) / 255))
+        """All of the backbone's readouts [B, R, D], for uint8 pixels [B, H, W, 3]."""
+        return self.backbone(self.inputs(pixels))
+
+    def inputs(self, pixels: Tensor) -> Tensor:
+        """What the backbone takes, for uint8 pixels [B, H, W, 3]."""
+        return self.preprocess(pixels.permute(0, 3, 1, 2) / 255)
 
     def preprocess(self, images: Tensor) -> Tensor:
         if self.input_size != self.decode_size:
-            images = interpolate(images, size=self.input_size, mode="bicubic").clamp(0, 1)
+            own = [side // self.cell * self.backbone.patch for side in images.shape[2:]]
+            images = interpolate(images, own if self.frame == "own" else self.input_size, mode="bicubic").clamp(0, 1)
         return ((images - self.mean) / self.std).contiguous(memory_format=memory_layout(images.device, self._narrow))
 
     @torch.no_grad()
@@ -119,13 +132,19 @@ def _warn_of_assumed_normalisation(name: str, backbone: Backbone, way_out: str, 
 def build_encoder(recipe: Recipe, native_size: int, *, reporter: Reporter = SILENT) -> Encoder:
     """The recipe's backbone before training, with the parameters that will not train frozen."""
     backbone = _backbone(recipe.backbone, recipe.image_size, recipe.pretrained, recipe.weights, recipe.width)
+    decode_size = min(native_size, recipe.image_size)
+    if recipe.patch_layers:
+        if not isinstance(backbone, HubBackbone):
+            raise InputError(f'Patches are read from DINOv2 only, not {recipe.backbone}. Try "facebook/dinov2-small".')
+        backbone = PatchBackbone(backbone, recipe.patch_layers)
+        across = recipe.image_size // backbone.patch
+        decode_size = across * math.ceil(decode_size / across)
     if recipe.frozen:
         backbone.requires_grad_(False)
     elif isinstance(recipe.train_blocks, int) and backbone.blocks():
         backbone.train_only_last(recipe.train_blocks)
     if isinstance(backbone, HubBackbone) and not recipe.frozen:
         backbone.freeze_unused()
-    decode_size = min(native_size, recipe.image_size)
     backbone.mean, backbone.std = recipe.mean or backbone.mean, recipe.std or backbone.std
     if not (recipe.mean and recipe.std):
         way_out = "Set mean and std, or put its preprocessor_config.json beside its weights."
@@ -151,6 +170,8 @@ def load_encoder(folder: Path, description: dict[str, Any]) -> Encoder:
     match settings.pop("kind"):
         case "hub":
             backbone = HubBackbone.load(folder, description["backbone"])
+        case "patches":
+            backbone = PatchBackbone.load(folder, description["backbone"])
         case "resnet":
             backbone = ResNet(**settings)
             Tensors(folder / "model.safetensors").load_into(backbone)

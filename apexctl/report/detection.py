@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from itertools import zip_longest
+from itertools import chain, zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ from torch import Tensor
 from apexctl.data.samples import Sample
 from apexctl.method.statistics.calibration import DEFAULT_RATE, threshold
 from apexctl.report import plots
+from apexctl.report.maps import levels
 from apexctl.report.thumbnails import Picture
 from apexctl.run.files import CALIBRATION, SCORES
 from apexctl.run.record import Run
@@ -20,7 +21,10 @@ _SHOWN = 16
 
 @dataclass(frozen=True)
 class Detection:
-    """`flagged` is the percentage of each set over the threshold, with the known images first."""
+    """`flagged` is the percentage of each set over the threshold, with the known images first.
+
+    Only a run with maps shows the images that it `caught`.
+    """
 
     evaluation: dict[str, Any]
     scorer: str
@@ -30,6 +34,7 @@ class Detection:
     roc: str
     slipped: list[Picture]
     false_alarms: list[Picture]
+    caught: list[Picture]
 
 
 def _threshold(run: Run, scorer: str, alpha: float, known: Tensor) -> tuple[float, bool]:
@@ -50,24 +55,29 @@ def detection(run: Run) -> Detection | None:
     scorer = own if own in evaluation["mean"] else next(iter(evaluation["mean"]))
     scores = [stored[f"{scorer}.{index}"] for index in range(len(sets))]
     limit, calibrated = _threshold(run, scorer, evaluation["alpha"], scores[0])
+    mapped = "readouts.0" in stored and run.done("calibrate")
 
-    def mistakes(index: int) -> list[Picture]:
-        """The worst first: known images over the threshold, or OOD images under it."""
-        order = scores[index].argsort(descending=index == 0)[:_SHOWN].tolist()
-        pictures, set_name = [], Path(*Path(sets[index]["name"]).parts[-2:])
-        for row in (row for row in order if bool(scores[index][row] > limit) == (index == 0)):
+    def shown(index: int, flagged: bool) -> list[list[Picture]]:
+        """A set's images over or under the threshold, the furthest first. A flagged one comes with its map."""
+        order = scores[index].argsort(descending=flagged)[:_SHOWN].tolist()
+        groups, set_name = [], Path(*Path(sets[index]["name"]).parts[-2:])
+        for row in (row for row in order if bool(scores[index][row] > limit) == flagged):
             path, name, label, digest = sets[index]["images"][row]
-            nearest = run.classes[stored[f"class.{index}"][row]]
-            captions = (
-                (f"taken for {nearest}", f"from {set_name}")
-                if index
-                else (label or "", "" if nearest == label else f"nearest: {nearest}")
-            )
-            pictures.append(Picture(Sample(Path(path), name, label, digest), *captions))
-        return pictures
+            sample, nearest = Sample(Path(path), name, label, digest), run.classes[stored[f"class.{index}"][row]]
+            captions = (label or "", "" if nearest == label else f"nearest: {nearest}")
+            if index:
+                captions = ("flagged" if flagged else f"taken for {nearest}", f"from {set_name}")
+            groups.append([Picture(sample, *captions)])
+            if flagged and mapped:
+                heat = levels(stored[f"readouts.{index}"][row], run.tensors(CALIBRATION)["scores"])
+                groups[-1].append(Picture(sample, "where", heat=heat))
+        return groups
+
+    def of_each_set(flagged: bool) -> list[Picture]:
+        in_turn = zip_longest(*(shown(index, flagged) for index in range(1, len(sets))))
+        return list(chain(*[group for turn in in_turn for group in turn if group][:_SHOWN]))
 
     ood = {each["name"]: values for each, values in zip(sets[1:], scores[1:], strict=True)}
-    in_turn = zip_longest(*map(mistakes, range(1, len(sets))))
     return Detection(
         evaluation,
         scorer,
@@ -77,6 +87,7 @@ def detection(run: Run) -> Detection | None:
         ],
         histogram=plots.histogram(scores[0], ood, scorer, limit),
         roc=plots.roc(scores[0], ood),
-        slipped=[picture for turn in in_turn for picture in turn if picture][:_SHOWN],
-        false_alarms=mistakes(0),
+        slipped=of_each_set(flagged=False),
+        false_alarms=list(chain(*shown(0, flagged=True))),
+        caught=of_each_set(flagged=True) if mapped else [],
     )

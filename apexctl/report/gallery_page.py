@@ -11,6 +11,7 @@ from apexctl.detector import Verdict
 from apexctl.engine.open_run import located_splits
 from apexctl.engine.stages.predict import Prediction, Predictions
 from apexctl.progress import Reporter
+from apexctl.report.maps import levels
 from apexctl.report.page import write_page
 from apexctl.report.thumbnails import Picture, thumbnails
 from apexctl.run.record import Run
@@ -45,6 +46,9 @@ class Gallery:
             nearest = (known @ readouts[0]).topk(min(_NEIGHBOURS, len(known))).indices
             flagged = Picture(Sample(path, verdict.path or "", None, digest=""), "flagged")
             beside = [Picture(samples[i], detail=str(samples[i].label) if by_class else "") for i in nearest]
+            if run.recipe.patch_layers:
+                heat = levels(readouts, self.predictions.detector.calibration)
+                beside = [Picture(flagged.sample, "where", heat=heat), *beside[:-1]]
             cards.append((verdict, [flagged, *beside]))
         sources = thumbnails(
             (picture for _, pictures in cards for picture in pictures), _THUMBNAIL, run.recipe.frame, reporter
@@ -58,6 +62,7 @@ class Gallery:
             discovery_rate=self.predictions.discovery_rate,
             drift=self.predictions.drift(),
             by_class=by_class,
+            mapped=bool(run.recipe.patch_layers),
             cards=cards,
             errors=self._errors,
             sources=sources,

@@ -42,7 +42,7 @@ def report(output: Path | None = None, *, run: Path | None, reporter: Reporter) 
             unusual = unusual_images(features.inputs, labels, samples, opened.classes)
         classes, pairs = classes_and_pairs(opened, rated, features.outputs, labels, samples) if rated else ([], [])
 
-    pictures = [*unusual, *(found.slipped + found.false_alarms if found else ())]
+    pictures = [*unusual, *(found.slipped + found.false_alarms + found.caught if found else ())]
     pictures += [picture for shown in classes for prototype in shown.prototypes for picture in prototype.pictures]
     sources = thumbnails(pictures, min(_THUMBNAIL, encoder.decode_size), encoder.frame, reporter)
     if missing := sum(source is None for source in sources.values()):

@@ -1,46 +1,55 @@
 """Small pictures of the images that a page shows."""
 
 import io
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 
 from PIL import Image
+from torch import Tensor
 
 from apexctl.data.images.decode import Decoder, Frame, read_file
 from apexctl.data.parallel import in_parallel
 from apexctl.data.samples import Sample
 from apexctl.errors import ImageError
 from apexctl.progress import Reporter
+from apexctl.report.maps import overlay
 from apexctl.report.page import data_uri
 
 
 @dataclass(frozen=True)
 class Picture:
-    """An image with a bold caption and a plain one."""
+    """An image with a bold caption and a plain one. With `heat`, a grid of levels, it shows its map."""
 
     sample: Sample
     caption: str = ""
     detail: str = ""
+    heat: Tensor | None = None
+
+    @property
+    def key(self) -> tuple[Sample, bool]:
+        """Equal for pictures that look the same."""
+        return self.sample, self.heat is None
 
 
-def thumbnails(pictures: Iterable[Picture], size: int, frame: Frame, reporter: Reporter) -> dict[Sample, str | None]:
-    """A data URI for each image, framed as the run sees it; None if its file is gone, or now holds another image."""
+def thumbnails(pictures: Iterable[Picture], size: int, frame: Frame, reporter: Reporter) -> dict[Hashable, str | None]:
+    """A data URI by each picture's key, framed as the run sees it; None if its file is gone, or holds another image."""
 
-    def make(sample: Sample) -> str | None:
+    def make(picture: Picture) -> str | None:
         try:
-            content, digest = read_file(sample.path)
-            if sample.digest not in ("", digest):
+            content, digest = read_file(picture.sample.path)
+            if picture.sample.digest not in ("", digest):
                 return None
             pixels = Decoder(size, frame)(content)
         except ImageError:
             return None
         encoded = io.BytesIO()
-        Image.fromarray(pixels).save(encoded, "WEBP", quality=70, lossless=size <= 32, method=2)
+        image = Image.fromarray(pixels) if picture.heat is None else overlay(pixels, picture.heat)
+        image.save(encoded, "WEBP", quality=70, lossless=size <= 32, method=2)
         return data_uri(encoded.getvalue(), "webp")
 
-    samples, made = list(dict.fromkeys(picture.sample for picture in pictures)), {}
-    with reporter.task("Making thumbnails", len(samples)) as advance:
-        for sample, uri in zip(samples, in_parallel(make, samples), strict=True):
-            made[sample] = uri
+    distinct, made = {picture.key: picture for picture in pictures}, dict[Hashable, str | None]()
+    with reporter.task("Making thumbnails", len(distinct)) as advance:
+        for key, uri in zip(distinct, in_parallel(make, distinct.values()), strict=True):
+            made[key] = uri
             advance()
     return made

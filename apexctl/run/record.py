@@ -190,14 +190,18 @@ class Run:
         self.tensors(HEAD).load_into(head)
         return encoder, head.eval().requires_grad_(False)
 
-    def write_features(self, readouts: Tensor, labels: Tensor, trusted: Tensor) -> None:
-        foreign = {} if trusted.all() else {"foreign": ~trusted}
-        write_tensors(self.folder / FEATURES, {"readouts": readouts, "labels": labels} | foreign)
+    def write_features(self, readouts: Tensor, labels: Tensor, trusted: Tensor, probes: Tensor | None) -> None:
+        others = ({} if trusted.all() else {"foreign": ~trusted}) | ({} if probes is None else {"probes": probes})
+        write_tensors(self.folder / FEATURES, {"readouts": readouts, "labels": labels} | others)
 
     def read_features(self) -> tuple[Tensor, Tensor, Tensor]:
         """For each training image: its readouts, its label, and whether it was learnt from or set aside as foreign."""
         stored = self.tensors(FEATURES)
         return stored["readouts"], stored["labels"], ~stored.get("foreign", torch.zeros_like(stored["labels"]).bool())
+
+    def read_probes(self) -> Tensor | None:
+        """In a run that judges patches: the first training images' readouts, with cross-fitted heat."""
+        return self.tensors(FEATURES).get("probes")
 
     def write_prototypes(self, prototypes: RatedPrototypes) -> None:
         write_tensors(self.folder / PROTOTYPES, vars(prototypes))

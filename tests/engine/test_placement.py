@@ -13,7 +13,7 @@ from support.running import answer, cli
 from apexctl import Detector
 from apexctl.method.objectives.registry import OBJECTIVES
 from apexctl.method.scorers.registry import SCORERS
-from apexctl.recipe import Recipe
+from apexctl.recipe import Recipe, load_recipe
 from apexctl.storage import Tensors
 
 GPU = torch.accelerator.current_accelerator(check_available=True)
@@ -37,7 +37,8 @@ def train(few, frozen, scratch):
 
 
 def test_the_objectives_between_them_fit_every_scorer():
-    assert {name for each in OBJECTIVES for name in Recipe(objective=each).fitting_scorers()} == set(SCORERS)
+    recipes = [*(Recipe(objective=each) for each in OBJECTIVES), load_recipe("defects")]
+    assert {name for recipe in recipes for name in recipe.fitting_scorers()} == set(SCORERS)
 
 
 @pytest.mark.parametrize("kind", ["frozen", "scratch"])
@@ -72,6 +73,19 @@ def test_predict_calibrate_export_and_detector_work_there(gpu, run, strangers, t
     assert detector.device.type == name
     for scores in (direct, [row["score"] for row in json.loads(result.stdout)["predictions"]]):
         assert scores == pytest.approx(expected, rel=tolerance)
+
+
+def test_defects_are_learnt_scored_and_mapped_there(gpu, product, for_defects):
+    def scores(device):
+        flags = ["--device", device, "--run", device, "--debug"]
+        cli("train", "--dataset", product, *for_defects, *flags)
+        assert answer("score", *flags)["pixels"]["auroc"] > 95
+        return [row["score"] for row in answer("predict", product / "test", "--maps", "maps", *flags)["predictions"]]
+
+    name, present, _ = gpu
+    with present():
+        found = scores(name)
+    assert found == pytest.approx(scores("cpu"), rel=0.1)  # rounding can move a patch to another cluster
 
 
 @pytest.mark.parametrize("module", ["step", "views"])

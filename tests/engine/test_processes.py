@@ -104,3 +104,9 @@ def test_machines_that_cannot_connect_are_told_of_the_interface(on_two_gpus):
 def test_several_processes_cannot_share_one_named_gpu(on_two_gpus):
     with pytest.raises(ApexError, match="CUDA_VISIBLE_DEVICES"):
         processes.World(torch.device("cuda")).move_to(torch.device("cuda:1"))
+
+
+def test_two_processes_learn_the_patches_that_one_does(product, for_defects):
+    two_processes("-m", "apexctl", "train", "--dataset", product, *for_defects, "--run-dir", "two")
+    cli("train", "--dataset", product, *for_defects, "--run", "one")
+    torch.testing.assert_close(*(stored_tensors(Path(run)) for run in ("one", "two")))

@@ -54,3 +54,31 @@ def write_classes(folder, count, classes=CLASSES, start=0):
     for pattern, name in enumerate(classes):
         write_images(folder / name, pattern, count, start)
     return folder
+
+
+def part(index, size=(128, 64), mark=None):
+    """A striped plate under a little noise. `mark` is a box to paint on it."""
+    rng = np.random.default_rng(index)
+    stripes = 128 + 30 * np.sin(np.arange(size[0]) / 3 + rng.uniform(0, 7))
+    plate = np.broadcast_to(stripes[None, :, None], (size[1], size[0], 3))
+    image = noisy(Image.fromarray(plate.astype(np.uint8)), rng)
+    if mark:
+        image.paste((255, 0, 0), mark)
+    return image
+
+
+def write_product(folder, good=24, tested=6):
+    """MVTec's layout, with two kinds of defect and their masks."""
+    for name, indices in {"train/good": range(good), "test/good": range(100, 100 + tested)}.items():
+        (folder / name).mkdir(parents=True)
+        for index in indices:
+            part(index).save(folder / name / f"{index}.png")
+    for kind, box in {"dent": (8, 8, 24, 24), "stain": (90, 36, 120, 56)}.items():
+        for place in ("test", "ground_truth"):
+            (folder / place / kind).mkdir(parents=True)
+        for index in range(tested):
+            part(1000 * box[0] + index, mark=box).save(folder / "test" / kind / f"{index}.png")
+            mask = Image.new("L", (128, 64))
+            mask.paste(255, box)
+            mask.save(folder / "ground_truth" / kind / f"{index}_mask.png")
+    return folder

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import hashlib
 import io
+import math
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,7 +20,7 @@ from apexctl.data.images.levels import to_grey_of_version_1
 from apexctl.errors import ImageError, InputError, import_extra
 
 Pixels = NDArray[np.uint8]
-Frame = Literal["centre", "whole"]
+Frame = Literal["centre", "whole", "own", "original"]
 
 VERSION = 2
 MAX_PIXELS = 500_000_000
@@ -102,7 +103,11 @@ def _formats_for(content: bytes) -> tuple[str, ...]:
 
 @dataclass(frozen=True)
 class Decoder:
-    """Gives pixels [size, size, 3]: the picture's centre square, or its whole frame squeezed to fit.
+    """Gives pixels [H, W, 3] of one `frame`.
+
+    centre, whole: the picture's centre square, or all of it squeezed to fit, at `size` by `size`.
+    own: all of it in its own shape, within the area of that square, in whole squares of `cell` pixels.
+    original: all of it, not resized.
 
     A run keeps the `version` of the rules that it was trained under, because its calibration holds for no other.
     """
@@ -110,18 +115,31 @@ class Decoder:
     size: int
     frame: Frame = "centre"
     version: int = VERSION
+    cell: int = 1
 
     def __call__(self, content: bytes) -> Pixels:
-        return self.pixels(load(content, self.size, self.version)[0])
+        return self.pixels(load(content, MAX_PIXELS if self.frame == "original" else self.size, self.version)[0])
+
+    def shape(self, width: int, height: int) -> tuple[int, int]:
+        """The width and height that a picture is brought to."""
+        if self.frame != "own":
+            return (width, height) if self.frame == "original" else (self.size, self.size)
+        across, aspect = self.size // self.cell, max(width, height) / min(width, height)
+        short = max(1, round(across / math.sqrt(aspect)))
+        sides = self.cell * min(round(short * aspect), across**2 // short), self.cell * short
+        return sides if width >= height else (sides[1], sides[0])
 
     def pixels(self, image: Image.Image) -> Pixels:
         profile, image = image.info.get("icc_profile"), _as_shown(image, self.version)
         side = min(image.size)
         left, top = (image.width - side) / 2, (image.height - side) / 2
         box = (left, top, left + side, top + side) if self.frame == "centre" else None
-        image = image.resize((self.size, self.size), Image.Resampling.BICUBIC, box, reducing_gap=3.0)
+        image = image.resize(self.shape(*image.size), Image.Resampling.BICUBIC, box, reducing_gap=3.0)
         transform = _to_srgb(profile, image.mode) if isinstance(profile, bytes) else None
         return np.array(transform.apply(image) if transform else image.convert("RGB"))
+
+
+ORIGINAL = Decoder(0, "original")
 
 
 def _as_shown(image: Image.Image, version: int) -> Image.Image:

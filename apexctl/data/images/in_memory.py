@@ -4,6 +4,7 @@ import contextlib
 import io
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from PIL import Image
 from PIL.ImageFile import ImageFile
 from torch import Tensor
 
-from apexctl.data.images.decode import Decoder, Pixels
+from apexctl.data.images.decode import Decoder, Pixels, read_file
 from apexctl.data.images.deep import is_deep
 from apexctl.data.images.levels import Values, to_picture
 from apexctl.errors import ImageError, InputError
@@ -78,7 +79,9 @@ def _content(file: Any) -> bytes:
 
 
 def pixels_of(image: object, decoder: Decoder) -> Pixels:
-    """For anything from `each_image` but a path."""
+    """For anything from `each_image`."""
+    if isinstance(image, str | os.PathLike):
+        image = read_file(Path(image))[0]
     if isinstance(image, bytes):
         return decoder(image)
     if isinstance(image, Tensor):

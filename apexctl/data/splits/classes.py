@@ -56,6 +56,11 @@ def check_enough_classes(classes: Sequence[str], recipe: Recipe, shown_as: str) 
             f"{shown_as} has {found}, and this recipe learns by telling classes apart. Use --recipe frozen with its "
             "own objective, or put each of two classes or more in a folder of its own."
         )
+    if recipe.patch_layers and recipe.labels and len(classes) > 1:
+        raise InputError(
+            f"This recipe learns from good images only, and {shown_as} has {len(classes)} classes: {some(classes)}. "
+            "Name the good one with --classes; if all are good, add --set labels=false."
+        )
 
 
 def check_class_sizes(train: Sequence[Sample], held_out: int, shown_as: str, reporter: Reporter) -> None:

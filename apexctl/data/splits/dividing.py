@@ -53,6 +53,12 @@ class Splits:
         """The short side of a typical training image."""
         return statistics.median_low(sample.short_side for sample in self.train)
 
+    def size_for(self, recipe: Recipe) -> int:
+        """The most that an image is decoded at. A small defect needs all the pixels that any training image has."""
+        if not recipe.patch_layers:
+            return self.native_size
+        return max(math.isqrt(sample.short_side * sample.long_side) for sample in self.train)
+
     def fingerprint(self) -> str:
         """Identifies what the detector learns from: the training and calibration images and their labels."""
         content = [[(s.digest, s.label) for s in part] for part in (self.train, self.calibration)]

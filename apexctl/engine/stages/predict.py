@@ -51,6 +51,7 @@ class Predictions:
         self._entries = start_world(device, reporter).on_main(
             lambda: [entry for source in sources for entry in find_source(source, options).read_pictures(reporter)]
         )
+        self.paths = [entry.path for entry in self._entries]
         self.counts: Counter[str] = Counter()
         self._scores: list[float] = []
 
@@ -64,8 +65,8 @@ class Predictions:
         return drift(torch.tensor(self._scores), self.detector.calibration)
 
     def _one_by_one(self) -> Iterator[Prediction]:
-        paths, entries = [entry.path for entry in self._entries], iter(self._entries)
-        for batch in SharedExtractor.of(self.detector.encoder).stream(paths, "Judging images", self._reporter):
+        entries = iter(self._entries)
+        for batch in SharedExtractor.of(self.detector.encoder).stream(self.paths, "Judging images", self._reporter):
             for verdict, image, entry in zip(self.detector.verdicts(batch, self.rate), batch, entries, strict=False):
                 readouts = image.vector if isinstance(image.vector, Tensor) else None
                 yield Prediction(replace(verdict, path=entry.name), entry.path, readouts)

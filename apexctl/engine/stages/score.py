@@ -10,6 +10,7 @@ from torch import Tensor
 from apexctl.data.sources.listing import ReadOptions
 from apexctl.devices import DeviceChoice
 from apexctl.engine.encoded_sets import KNOWN, EncodedSets
+from apexctl.engine.masks import against_masks
 from apexctl.engine.ood_sets import choose_images
 from apexctl.engine.processes import start_world
 from apexctl.engine.studies.published import Published, departures, published_figures
@@ -17,6 +18,7 @@ from apexctl.errors import ApexError, InputError
 from apexctl.judge import Judge
 from apexctl.locations import run_folder
 from apexctl.method.statistics.metrics import FPR95_MEANING, Metrics, Positive, detection_metrics
+from apexctl.method.statistics.pixel_metrics import PixelMetrics
 from apexctl.progress import SILENT, Reporter
 from apexctl.recipe import Recipe
 from apexctl.run.files import METRICS, SCORES
@@ -51,7 +53,7 @@ class Mean:
 
 @dataclass(frozen=True)
 class Evaluation:
-    """Everything is in percent. `accuracy` is None if the known images have no labels."""
+    """Everything is in percent. `accuracy` needs known images with labels, and `pixels` needs maps and masks."""
 
     accuracy: float | None
     id_images: int
@@ -62,6 +64,7 @@ class Evaluation:
     mean: dict[str, Mean]
     published: list[Published]
     published_caveats: list[str]
+    pixels: PixelMetrics | None = None
 
 
 def score(
@@ -106,6 +109,7 @@ def score(
 
     counts = {name or opened.record.dataset: len(samples) for name, samples in encoded.samples.items()}
     published = published_figures(opened.record, names, list(sets.ood)) if positive == "id" else []
+    has_masks = bool(recipe.patch_layers) and any(s.path in sets.masks for each in sets.ood.values() for s in each)
     evaluation = Evaluation(
         accuracy=encoded.accuracy(judges[0]),
         id_images=len(encoded.samples[KNOWN]),
@@ -116,6 +120,7 @@ def score(
         mean={name: _mean([result for result in results if result.scorer == name]) for name in names},
         published=published,
         published_caveats=departures(opened.record, recipe.essentials(), counts) if published else [],
+        pixels=world.on_main(lambda: against_masks(encoded, sets.masks, reporter)) if has_masks else None,
     )
     if world.is_main:
         _store(encoded, judges[0], evaluation, scores, reporter)
@@ -123,10 +128,14 @@ def score(
 
 
 def _scorer_names(asked: Sequence[str], recipe: Recipe, classes: int) -> list[str]:
-    """By default the run's own scorer, then PAOS if it fits, and plain Mahalanobis."""
+    """By default the run's own scorer; then, if that judges whole images, PAOS if it fits, and plain Mahalanobis."""
     fitting = recipe.fitting_scorers(classes)
     if not asked or "all" in asked:
-        others = fitting if asked else [name for name in ("paos", "mahalanobis") if name in fitting]
+        others = (
+            fitting
+            if asked
+            else [name for name in ("paos", "mahalanobis") if name in fitting and not recipe.patch_layers]
+        )
         asked = [recipe.verdict_scorer, *others]
     recipe.check_scorers(asked, classes)
     return list(dict.fromkeys(asked))
@@ -142,6 +151,7 @@ def _store(
     """A run that is read-only or busy can still be scored."""
     folder = encoded.run.folder
     columns = {**scores, "class": encoded.classes(judge)}
+    columns |= {"readouts": encoded.readouts} if encoded.run.recipe.patch_layers else {}
     tensors = {
         f"{column}.{i}": values for column, by_set in columns.items() for i, values in enumerate(by_set.values())
     }

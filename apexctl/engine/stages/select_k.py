@@ -90,7 +90,7 @@ def choose_k(run: Run, splits: Splits, reporter: Reporter, backbone_features: Te
 def _features(recipe: Recipe, splits: Splits, reporter: Reporter) -> Tensor:
     with reporter.task("Loading the encoder"):
         if recipe.k_encoder is None:
-            encoder = build_encoder(recipe, splits.native_size, reporter=reporter)
+            encoder = build_encoder(recipe, splits.size_for(recipe), reporter=reporter)
         else:
             encoder = pretrained_encoder(*recipe.k_encoder, splits.native_size, recipe.frame, reporter=reporter)
     return SharedExtractor.of(encoder).exactly(splits.train, "Encoding training images", reporter)[:, 0]

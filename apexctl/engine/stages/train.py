@@ -19,6 +19,7 @@ from apexctl.engine.training.frozen import cross_fit, learn_frozen
 from apexctl.engine.training.learnt import Learnt
 from apexctl.engine.training.loop import run_loop
 from apexctl.engine.training.pace import warn_if_slow
+from apexctl.engine.training.patches import learn_patches
 from apexctl.engine.training.step import Trainer
 from apexctl.engine.training.views import PixelViews
 from apexctl.extraction import decoder_of
@@ -103,9 +104,13 @@ def _train(run: Run, splits: Splits, reporter: Reporter) -> None:
     world, recipe, labels = current_world(), run.recipe, splits.labels(splits.train)
     torch.manual_seed(recipe.seed)
     with reporter.task("Loading the backbone"):
-        encoder = build_encoder(recipe, splits.native_size, reporter=reporter)
+        encoder = build_encoder(recipe, splits.size_for(recipe), reporter=reporter)
+    probes = None
     if recipe.frozen:
-        readouts = SharedExtractor.of(encoder).exactly(splits.train, "Encoding training images", reporter)
+        if recipe.patch_layers:
+            readouts, probes = learn_patches(encoder, splits, recipe.seed, reporter)
+        else:
+            readouts = SharedExtractor.of(encoder).exactly(splits.train, "Encoding training images", reporter)
         k = _k(run, splits, reporter, readouts[:, 0])
         learnt = learn_frozen(readouts, labels, k, recipe, reporter, run.folder)
     else:
@@ -115,7 +120,7 @@ def _train(run: Run, splits: Splits, reporter: Reporter) -> None:
     def store() -> Run:
         judge = learnt.judge(recipe)
         run.write_model(encoder.cpu(), learnt.head)
-        run.write_features(learnt.readouts, labels, learnt.trusted)
+        run.write_features(learnt.readouts, labels, learnt.trusted, probes)
         judge.save(run)
         if learnt.prototypes:
             run.write_prototypes(learnt.prototypes)
@@ -149,7 +154,7 @@ def _calibrate(run: Run, splits: Splits, reporter: Reporter) -> None:
         store_calibration(run, Judge.load(run, head)(readouts).scores, "held-out", reporter)
     elif recipe.frozen and recipe.calibration_fraction:
         (readouts, labels, _), pictures = run.read_features(), [sample.picture for sample in splits.train]
-        scores = cross_fit(readouts, labels, pictures, _k(run, splits, reporter), recipe, reporter)
+        scores = cross_fit(readouts, labels, pictures, _k(run, splits, reporter), recipe, reporter, run.read_probes())
         if len(scores):
             store_calibration(run, scores, "cross-fit", reporter)
 

@@ -42,13 +42,27 @@ def learn_frozen(
     return Learnt.after_training(head, trainer.objective, readouts, labels)
 
 
-def cross_fit(
-    readouts: Tensor, labels: Tensor, pictures: Sequence[str], k: Sequence[int], recipe: Recipe, reporter: Reporter
-) -> Tensor:
-    """Score one copy of each picture with a head and a scorer that saw no copy of it."""
-    position = {picture: index for index, picture in enumerate(pictures)}
+def picture_folds(labels: Tensor, pictures: Sequence[str]) -> tuple[Tensor, Tensor]:
+    """Each image's fold, which its copies share, and whether it is the one copy that counts."""
+    position = {picture: index for index, picture in reversed(list(enumerate(pictures)))}
     content = torch.tensor([position[picture] for picture in pictures])
-    fold, counted = assign_folds(labels, content, FOLDS), content == torch.arange(len(content))
+    return assign_folds(labels, content, FOLDS), content == torch.arange(len(content))
+
+
+def cross_fit(
+    readouts: Tensor,
+    labels: Tensor,
+    pictures: Sequence[str],
+    k: Sequence[int],
+    recipe: Recipe,
+    reporter: Reporter,
+    probes: Tensor | None = None,
+) -> Tensor:
+    """Score one copy of each picture with a head and a scorer that saw no copy of it.
+
+    With `probes`, only the first images are scored, and by these readouts.
+    """
+    (fold, counted), judged = picture_folds(labels, pictures), readouts if probes is None else probes
     # A fold's scores stand in for the final ones, so it keeps their mix of terms and their number of modes.
     weight = weight_of_labels(normalize(readouts[:, 0], dim=1), labels, recipe)
     scores = [torch.empty(0)]
@@ -58,6 +72,6 @@ def cross_fit(
                 mode_size = recipe.mode_size * float((~held).double().mean())
                 alike = recipe.with_settings({"label_weight": weight, "mode_size": mode_size})
                 judge = learn_frozen(readouts[~held], labels[~held], k, alike, SILENT).judge(alike)
-                scores.append(judge(readouts[held & counted]).scores)
+                scores.append(judge(judged[(held & counted)[: len(judged)]]).scores)
             advance()
     return torch.cat(scores)

@@ -38,4 +38,4 @@ class Learnt:
         """The recipe's scorer, fitted."""
         readouts, labels = self.readouts[self.trusted], self.labels[self.trusted]
         evidence = gather_evidence(readouts, labels, self.head, self.prototypes, recipe)
-        return Judge.fit(evidence, self.head, recipe.verdict_scorer)
+        return Judge.fit(evidence, self.head, recipe, recipe.verdict_scorer)

@@ -23,6 +23,8 @@ class Features(NamedTuple):
     """h as the head takes it."""
     outputs: Tensor
     """The head's output: z, or the logits of a cross-entropy model."""
+    heat: Tensor | None = None
+    """In a run that judges patches, how unlike any good patch each one is [B, P]."""
 
 
 @dataclass(frozen=True)
@@ -41,5 +43,5 @@ class Scorer(NamedTuple):
 
     fit: Callable[[Evidence], State]
     score: Callable[[State, Features], Tensor]
-    needs: Literal["prototypes", "logits"] | None = None
+    needs: Literal["prototypes", "logits", "patches"] | None = None
     fewest_classes: int = 1

@@ -1,10 +1,11 @@
 """The scorers by name. A new one is a new row."""
 
-from apexctl.method.scorers import distance, fusion, logits
+from apexctl.method.scorers import distance, fusion, hottest, logits
 from apexctl.method.scorers.base import Scorer
 
 SCORERS = {
     "fusion": Scorer(fusion.fit_fusion, fusion.score_fusion, needs="prototypes"),
+    "patches": Scorer(hottest.fit_hottest, hottest.score_hottest, needs="patches"),
     "paos": Scorer(distance.fit_paos, distance.score_paos, needs="prototypes"),
     "mahalanobis": Scorer(distance.fit_mahalanobis, distance.score_mahalanobis),
     "rmd": Scorer(distance.fit_rmd, distance.score_rmd, fewest_classes=2),

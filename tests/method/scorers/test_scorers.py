@@ -42,6 +42,7 @@ class Toy:
                 torch.stack([x, normalize(x + 1, dim=1)], dim=1),
                 x,
                 self.logits(x) if scorer.needs == "logits" else x,
+                torch.arange(20.0).expand(len(x), -1),
             )
 
         evidence = Evidence(features(self.x), self.labels, recipe, self.rated, (self.weight, self.bias))
@@ -57,6 +58,12 @@ def test_every_scorer_rates_a_class_mean_as_more_known_than_the_midpoint(name):
     toy = Toy(classes=2, spread=0.05)
     at_mean, midway = toy.score(name, torch.stack([toy.means[0], normalize(toy.means.sum(0), dim=0)]))
     assert at_mean < midway
+
+
+def test_the_patch_score_is_the_mean_of_the_ten_hottest_unless_the_whole_image_is_far_out():
+    toy = Toy(classes=2, spread=0.05)
+    assert toy.score("patches", toy.x).tolist() == [14.5] * len(toy.x)
+    assert toy.score("patches", toy.probes).min() > 2 * 14.5
 
 
 @pytest.mark.parametrize("name", SCORERS)

@@ -1,0 +1,76 @@
+"""Heat laid over pictures, on one scale for all of a run's images."""
+
+import hashlib
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path, PurePosixPath
+
+import numpy as np
+from PIL import Image
+from torch import Tensor
+
+from apexctl.data.images.decode import ORIGINAL, Pixels
+from apexctl.data.images.in_memory import pixels_of
+from apexctl.engine.stages.predict import Prediction, Predictions
+from apexctl.errors import ImageError, InputError
+from apexctl.method.heat import heat_grid, heat_map
+from apexctl.progress import Reporter
+from apexctl.storage import staged
+
+# By level from 0 to 1: red, green, blue and opacity.
+_LEVELS = (0.0, 0.35, 1.0)
+_COLOURS = np.array([(255, 230, 0, 0), (255, 170, 0, 120), (235, 0, 30, 185)])
+_PALETTE = np.stack([np.interp(np.linspace(0, 1, 256), _LEVELS, channel) for channel in _COLOURS.T], 1).astype(np.uint8)
+_FULL = 2.0  # times the usual good image's score
+_NAME_BYTES = 120
+
+
+def levels(readouts: Tensor, calibration: Tensor) -> Tensor:
+    """An image's heat [H, W] as levels: 0 at the hottest patches of a usual good image, and 1 far above most."""
+    quiet = calibration.median()
+    full = max(_FULL * quiet, calibration.quantile(0.95))
+    return (heat_grid(readouts) - quiet) / (full - quiet)
+
+
+def overlay(pixels: Pixels, grid: Tensor) -> Image.Image:
+    """The picture with the colours of a grid of `levels` over it."""
+    index = (255 * heat_map(grid, *pixels.shape[:2]).clamp(0, 1)).byte().numpy()
+    picture, colours = Image.fromarray(pixels), Image.fromarray(_PALETTE[index])
+    picture.paste(colours, mask=colours)
+    return picture
+
+
+def map_name(name: str, path: Path) -> str:
+    """The image's folder and stem, to find it by; and a hash of its whole path, so that no two maps share a name."""
+    given = PurePosixPath(name.replace("\\", "/"))
+    readable = re.sub(r"[^\w-]+", "_", f"{given.parent.name}_{given.stem}").strip("_-")
+    start = readable.encode()[-_NAME_BYTES:].decode(errors="ignore") or "image"
+    return f"{start}-{hashlib.sha256(os.fsencode(path.absolute())).hexdigest()[:12]}.png"
+
+
+class MapFolder:
+    """Gets a PNG for each image as the verdicts stream past."""
+
+    def __init__(self, folder: Path, predictions: Predictions, reporter: Reporter) -> None:
+        predictions.detector.check_maps()
+        _refuse_mixing(folder, predictions.paths)
+        self.folder, self._calibration, self._reporter = folder, predictions.detector.calibration, reporter
+
+    def add(self, prediction: Prediction) -> None:
+        verdict, path, readouts = prediction
+        if readouts is None:
+            return
+        try:
+            picture = overlay(pixels_of(path, ORIGINAL), levels(readouts, self._calibration))
+        except ImageError as error:
+            self._reporter.warn(f"{verdict.path} has no map: {error}")
+            return
+        with staged(self.folder / map_name(verdict.path or "", path)) as draft:
+            picture.save(draft, "PNG", compress_level=3)
+
+
+def _refuse_mixing(folder: Path, images: Iterable[Path]) -> None:
+    """Maps among the images would be judged themselves the next time."""
+    if folder.resolve() in {parent.resolve() for parent in {image.parent for image in images}}:
+        raise InputError(f"{folder} holds images that are to be judged. Give --maps a folder outside them.")

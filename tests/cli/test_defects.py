@@ -1,0 +1,171 @@
+"""The defects recipe through every command."""
+
+import json
+import re
+import shutil
+from pathlib import Path
+
+import numpy as np
+import onnxruntime
+import pytest
+from PIL import Image, ImageOps
+from sklearn.metrics import roc_auc_score
+from support.images import encoded, part, write_product
+from support.running import answer, cli, refusal, stored_tensors
+
+from apexctl import Detector, InputError
+from apexctl.data.images.decode import Decoder
+from apexctl.engine.training import patches
+from apexctl.report.maps import map_name
+
+CORNER = (224, 0, 256, 32)
+
+
+@pytest.fixture(scope="module")
+def learnt(tmp_path_factory, product, for_defects):
+    folder = tmp_path_factory.mktemp("defects")
+    return folder, cli("train", "--dataset", product, *for_defects, "--run", folder)
+
+
+@pytest.fixture
+def run(learnt):
+    return shutil.copytree(learnt[0], Path("apex-run"))
+
+
+@pytest.fixture
+def turned():
+    """A wide picture with a mark at its top right, stored on its side as a phone would."""
+    exif = Image.Exif()
+    exif[0x0112] = 6
+    upright = part(500).resize((256, 128))
+    upright.paste((255, 0, 0), CORNER)
+    upright.transpose(Image.Transpose.ROTATE_90).save("turned.png", exif=exif)
+    assert ImageOps.exif_transpose(Image.open("turned.png")).getpixel((250, 5)) == (255, 0, 0)
+    return Path("turned.png")
+
+
+def test_mvtecs_layout_chooses_the_recipe_and_says_why(learnt):
+    assert re.search(r"Recipe: defects, as .* is laid out as inspected parts", " ".join(learnt[1].stderr.split()))
+
+
+def test_the_map_peaks_on_a_mark_in_the_corner_of_a_wide_turned_picture(run, turned):
+    for image in (turned, turned.read_bytes(), Image.open(turned)):
+        (verdict,) = Detector.load()(image, maps=True)
+        row, column = np.unravel_index(verdict.map.argmax(), verdict.map.shape)
+        assert (verdict.verdict, verdict.map.shape) == ("ood", (128, 256))
+        assert column >= CORNER[0]
+        assert row < CORNER[3]
+
+
+def test_maps_lie_over_the_upright_original_and_a_good_part_stays_quiet(run, turned, product):
+    good = product / "test/good/100.png"
+    cli("predict", turned, good, "--maps", "maps")
+
+    def changed(original, pattern):
+        (drawn,) = Path("maps").glob(pattern)
+        return np.abs(np.asarray(Image.open(drawn), int) - ImageOps.exif_transpose(Image.open(original))).max(2)
+
+    assert changed(turned, "turned-*.png")[32:38, 224:].min() > 60  # just under the mark, which is red itself
+    assert changed(good, "good_100-*.png").mean() < 2
+
+
+def test_images_of_any_shape_and_broken_files_keep_their_order_and_their_own_scores(run):
+    images = [encoded(part(1)), b"broken", encoded(part(2, (40, 300))), encoded(part(3)), encoded(part(4, (900, 1)))]
+    detector = Detector.load()
+    together = detector(iter(images), maps=True)
+    assert [v.map is not None and v.map.shape for v in together] == [(64, 128), False, (300, 40), (64, 128), (1, 900)]
+    assert [v.score or 0 for v in together] == pytest.approx(
+        [detector(each)[0].score or 0 for each in images], rel=1e-4
+    )
+
+
+def test_a_foreign_picture_and_an_empty_frame_are_flagged(run, strangers):
+    verdicts = Detector.load()([*strangers.iterdir(), Image.new("RGB", (128, 64), "grey")])
+    assert {verdict.verdict for verdict in verdicts} == {"ood"}
+
+
+def test_map_names_never_collide_or_leave_their_folder():
+    names = ["a/x.png", "a/x.jpg", "a/X.png", "b/a/x.png", "a_x.png", "../../x.png", "/x.png", "C:\\..\\x.png", ".."]
+    names += ["é" * 300 + ".png", "é" * 301 + ".png", "bad\udcff.png", "con.png", "a\nb.png"]
+    made = [map_name(name, Path(name)) for name in names]
+    assert len({name.casefold() for name in made}) == len(names)
+    assert all(re.fullmatch(r"\w[\w-]*\.png", name) and len(name.encode()) < 200 for name in made)
+
+
+def test_maps_are_refused_among_the_images_and_by_a_run_without_them(run, product, _trained, strangers):
+    assert "a folder outside" in refusal("predict", product / "test", "--maps", product / "test/dent")
+    assert "--recipe defects" in refusal("predict", strangers, "--maps", "maps", "--run", _trained("frozen"))
+    with pytest.raises(InputError, match="no maps"):
+        Detector.load(_trained("frozen"))(part(0), maps=True)
+
+
+def test_score_finds_the_defect_folders_and_measures_the_maps_against_the_masks(run, product):
+    result = answer("score")
+    rows = [(row["ood"], row["images"], row["auroc"]) for row in result["results"]]
+    assert rows == [("dent", 6, 100), ("stain", 6, 100)]
+    paths = sorted(product.glob("test/*/*"))
+    masks = [product / "ground_truth" / path.parent.name / f"{path.stem}_mask.png" for path in paths]
+    truth = np.stack([np.asarray(Image.open(mask)) > 0 if mask.exists() else np.zeros((64, 128)) for mask in masks])
+    maps = np.stack([verdict.map for verdict in Detector.load()(paths, maps=True)])
+    assert result["pixels"]["auroc"] == pytest.approx(100 * roc_auc_score(truth.ravel(), maps.ravel()), abs=0.01)
+    assert "pixel AUROC" in cli("score").stdout
+
+
+def test_a_mask_that_is_missing_or_of_the_wrong_size_is_named(for_defects):
+    product = write_product(Path("own"))
+    cli("train", "--dataset", product, *for_defects)
+    (product / "ground_truth/dent/2_mask.png").unlink()
+    assert "1 image with no mask" in " ".join(cli("score").stderr.split())
+    Image.new("L", (64, 128)).save(product / "ground_truth/dent/3_mask.png")
+    assert re.search(r"3_mask.png is 64 by 128 pixels, .* is 128 by 64", " ".join(refusal("score").split()))
+
+
+def test_the_gallery_and_the_report_show_a_map_beside_each_flagged_image(run, product):
+    cli("predict", product / "test/dent", "--report", "flagged.html")
+    assert Path("flagged.html").read_text().count("<b>where</b>") == 6
+    cli("score")
+    cli("report")
+    assert (run / "report.html").read_text().count("<b>where</b>") >= 12
+
+
+def test_calibrate_and_quality_work_as_on_any_run(run):
+    Path("fresh").mkdir()
+    for index in range(30):
+        part(700 + index).save(f"fresh/{index}.png")
+    assert answer("calibrate", "fresh")["images"] == 30
+    assert answer("quality")["prototypes"]
+
+
+@pytest.mark.parametrize("image_size", [144, 64], ids=["enlarged in the graph", "at its own size"])
+def test_onnx_gives_predicts_scores_and_maps_in_every_shape(product, for_defects, image_size):
+    cli("train", "--dataset", product, *for_defects, "--set", f"image_size={image_size}")
+    session = onnxruntime.InferenceSession(answer("export")["output"])
+    stated = json.loads(session.get_modelmeta().custom_metadata_map["preprocessing"])
+    for shape in [(128, 64), (50, 200), (90, 90)]:
+        pixels = Decoder(stated["size"], "own", cell=stated["cell"]).pixels(part(9, shape, mark=(5, 5, 20, 20)))
+        (verdict,) = Detector.load()(pixels, maps=True)
+        score, p_value, heat = session.run(["score", "p_value", "map"], {"pixels": pixels[None]})
+        assert (score[0], p_value[0]) == pytest.approx((verdict.score, verdict.p_value), rel=1e-3)
+        np.testing.assert_allclose(heat[0], verdict.map, rtol=1e-3)
+
+
+def test_past_its_bounds_training_still_calibrates_on_images_that_it_did_not_fit(for_defects, monkeypatch):
+    monkeypatch.setattr(patches, "MOST_PATCHES", 2000)
+    monkeypatch.setattr(patches, "MOST_PROBES", 60)
+    product = write_product(Path("own"), good=80, tested=100)
+    assert answer("train", "--dataset", product, *for_defects)["calibration_images"] == 60
+    p_values = [row["p_value"] for row in answer("predict", product / "test/good")["predictions"]]
+    assert 0.4 < np.mean(p_values) < 0.75
+    assert len(stored_tensors(Path("apex-run"))["backbone/patches.safetensors:0.means"]) <= 2000 / 64
+
+
+def test_several_classes_are_not_all_taken_for_good(photos, for_defects):
+    assert "good images only" in refusal("train", "--dataset", photos, "--recipe", "defects", *for_defects)
+
+
+@pytest.mark.parametrize(
+    ("setting", "cause"),
+    [("frame=centre", "must be 'own'"), ("backbone=resnet18", "DINOv2 only"), ("patch_layers=[[9]]", "has 3")],
+)
+def test_settings_that_cannot_judge_patches_are_refused(product, for_defects, setting, cause):
+    assert cause in refusal("train", "--dataset", product, *for_defects, "--set", setting)
