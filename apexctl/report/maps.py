@@ -22,7 +22,7 @@ from apexctl.storage import staged
 _LEVELS = (0.0, 0.35, 1.0)
 _COLOURS = np.array([(255, 230, 0, 0), (255, 170, 0, 120), (235, 0, 30, 185)])
 _PALETTE = np.stack([np.interp(np.linspace(0, 1, 256), _LEVELS, channel) for channel in _COLOURS.T], 1).astype(np.uint8)
-_FULL = 2.0  # times the usual good image's score
+_FULL = 1.5  # times the usual good image's score
 _NAME_BYTES = 120
 
 
@@ -30,12 +30,12 @@ def levels(readouts: Tensor, calibration: Tensor) -> Tensor:
     """An image's heat [H, W] as levels: 0 at the hottest patches of a usual good image, and 1 far above most."""
     quiet = calibration.median()
     full = max(_FULL * quiet, calibration.quantile(0.95))
-    return (heat_grid(readouts) - quiet) / (full - quiet)
+    return ((heat_grid(readouts) - quiet) / (full - quiet)).clamp(min=0)
 
 
 def overlay(pixels: Pixels, grid: Tensor) -> Image.Image:
     """The picture with the colours of a grid of `levels` over it."""
-    index = (255 * heat_map(grid, *pixels.shape[:2]).clamp(0, 1)).byte().numpy()
+    index = (255 * heat_map(grid, *pixels.shape[:2]).clamp(max=1)).byte().numpy()
     picture, colours = Image.fromarray(pixels), Image.fromarray(_PALETTE[index])
     picture.paste(colours, mask=colours)
     return picture

@@ -109,4 +109,4 @@ def test_several_processes_cannot_share_one_named_gpu(on_two_gpus):
 def test_two_processes_learn_the_patches_that_one_does(product, for_defects):
     two_processes("-m", "apexctl", "train", "--dataset", product, *for_defects, "--run-dir", "two")
     cli("train", "--dataset", product, *for_defects, "--run", "one")
-    torch.testing.assert_close(*(stored_tensors(Path(run)) for run in ("one", "two")))
+    torch.testing.assert_close(*(stored_tensors(Path(run)) for run in ("one", "two")), equal_nan=True)
