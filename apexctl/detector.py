@@ -19,7 +19,7 @@ from apexctl.extraction import Encoded, Extractor, decoder_of
 from apexctl.judge import Judge
 from apexctl.locations import run_folder
 from apexctl.method.heat import heat_grid, heat_map
-from apexctl.method.statistics.batches import benjamini_hochberg, check_discovery_rate
+from apexctl.method.statistics.batches import benjamini_hochberg
 from apexctl.method.statistics.calibration import DEFAULT_RATE, check_rate, p_values
 from apexctl.models.encoder import Encoder
 from apexctl.run.files import CALIBRATION
@@ -112,7 +112,7 @@ class Detector:
         if false_discovery_rate is None:
             check_rate(false_alarm_rate, len(self.calibration))
         else:
-            check_discovery_rate(false_discovery_rate, len(self.calibration))
+            check_rate(false_discovery_rate, len(self.calibration), "false-discovery")
 
     def verdicts(self, images: Sequence[Encoded], rate: float) -> list[Verdict]:
         """Verdicts for images that the encoder has already seen."""

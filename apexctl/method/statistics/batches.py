@@ -6,22 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from apexctl.errors import InputError, counted
-from apexctl.method.statistics.calibration import images_needed
-
 DRIFT_LEVEL = 0.01
 MIN_DRIFT_IMAGES = 10
-
-
-def check_discovery_rate(rate: float, images: int) -> None:
-    """Refuse a false-discovery rate at which `images` calibration scores could never flag anything."""
-    if not 0 < rate < 1:
-        raise InputError(f"The false-discovery rate is {rate:g}; it must lie between 0 and 1, such as 0.1 for 10%.")
-    if 1 / (images + 1) > rate:
-        raise InputError(
-            f"A false-discovery rate of {rate:g} needs {counted(images_needed(rate), 'calibration image')} or more, "
-            f"and this run has {images:,}. Raise the rate, or run `apexctl calibrate FOLDER` on more known images."
-        )
 
 
 def benjamini_hochberg(p: Tensor, rate: float) -> float:

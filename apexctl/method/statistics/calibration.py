@@ -30,13 +30,13 @@ def images_needed(rate: float) -> int:
     return next(n for n in (estimate - 1, estimate, estimate + 1) if 1 / (n + 1) <= rate)
 
 
-def check_rate(rate: float, images: int) -> None:
-    """Refuse a false-alarm rate at which `images` calibration scores could never flag anything."""
+def check_rate(rate: float, images: int, kind: str = "false-alarm") -> None:
+    """Refuse a rate at which `images` calibration scores could never flag anything."""
     if not 0 < rate < 1:
-        raise InputError(f"The false-alarm rate is {rate:g}; it must lie between 0 and 1, such as 0.05 for 5%.")
+        raise InputError(f"The {kind} rate is {rate:g}; it must lie between 0 and 1, such as 0.05 for 5%.")
     if 1 / (images + 1) > rate:
         raise InputError(
-            f"A false-alarm rate of {rate:g} needs {counted(images_needed(rate), 'calibration image')}, and this "
+            f"A {kind} rate of {rate:g} needs {counted(images_needed(rate), 'calibration image')}, and this "
             f"run has {images:,}. Choose a rate of {math.ceil(1e4 / (images + 1)) / 1e4:g} or more, or run "
             "`apexctl calibrate FOLDER` on more known images."
         )
