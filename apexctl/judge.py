@@ -23,13 +23,13 @@ _CHUNK = 2048
 
 
 def features_of(readouts: Tensor, head: Head, recipe: Recipe) -> Features:
-    h = readouts[:, 0]
-    outputs = head(h)
-    use_z = recipe.score_on == "z" and not isinstance(head, LinearClassifier)
-    unit, heat = normalize(readouts, dim=2), None
+    h, outputs, unit, heat = readouts[:, 0], head.outputs(readouts), normalize(readouts, dim=2), None
+    measured, unscaled = unit[:, 0], h
+    if recipe.score_on == "z" and not isinstance(head, LinearClassifier):
+        measured = unscaled = head(h) if head.classifies else outputs
     if recipe.patch_layers:
         unit, heat = unit[:, :1], heat_values(readouts)
-    return Features(outputs if use_z else unit[:, 0], unit, head.inputs(h), outputs, heat)
+    return Features(measured, unit, head.inputs(h), outputs, unscaled, heat)
 
 
 @torch.no_grad()
@@ -48,12 +48,12 @@ def stored_evidence(run: Run, head: Head, recipe: Recipe) -> Evidence:
     return gather_evidence(readouts[trusted], labels[trusted], head, run.read_prototypes(), recipe)
 
 
-def _anchors(evidence: Evidence) -> tuple[Tensor, Tensor]:
+def _anchors(evidence: Evidence, head: Head) -> tuple[Tensor, Tensor]:
     """Vectors, and their classes, such that the head's output has the highest product with its own class's."""
     if evidence.prototypes:
         return evidence.prototypes.vectors, evidence.prototypes.classes
     classes = torch.arange(int(evidence.labels.max()) + 1)
-    if evidence.classifier:
+    if head.classifies:
         return torch.eye(len(classes)), classes
     return normalize(class_means(evidence.features.outputs, evidence.labels), dim=1), classes
 
@@ -77,7 +77,7 @@ class Judge:
 
     @classmethod
     def fit(cls, evidence: Evidence, head: Head, recipe: Recipe, scorer: str) -> Self:
-        return cls(head, recipe, scorer, SCORERS[scorer].fit(evidence), *_anchors(evidence))
+        return cls(head, recipe, scorer, SCORERS[scorer].fit(evidence), *_anchors(evidence, head))
 
     @classmethod
     def load(cls, run: Run, head: Head) -> Self:

@@ -50,8 +50,8 @@ def plain_loop() -> Callable[[], float]:
 
 def our_loop(**settings: object) -> Callable[[], float]:
     recipe = RECIPE.with_settings(settings)
-    model = nn.Sequential(build_encoder(recipe, 32), build_head(recipe, 512, len(K)))
-    trainer = Trainer(model, 128, PixelViews(PIXELS, recipe, current_world().device), LABELS, K, recipe)
+    encoder, head = build_encoder(recipe, 32), build_head(recipe, 512, len(K))
+    trainer = Trainer(encoder, head, PixelViews(PIXELS, recipe, current_world().device), LABELS, K, recipe)
     return lambda: trainer.take_step()["loss"].item()
 
 

@@ -100,8 +100,15 @@ class World:
         distributed.all_reduce(everyone)
         # Each process differentiates the same loss through its own rows, and DDP then takes the mean of
         # gradients that should be summed.
-        rows.register_hook(lambda gradient: gradient * self.size)
+        if rows.requires_grad:
+            rows.register_hook(lambda gradient: gradient * self.size)
         return torch.cat([everyone[: mine.start], rows, everyone[mine.stop :]])
+
+    def average_gradients(self, module: nn.Module) -> None:
+        """For a module that every process applies to the global batch, so that rounding cannot part their weights."""
+        for parameter in module.parameters() if self.size > 1 else ():
+            if parameter.grad is not None:
+                distributed.all_reduce(parameter.grad.div_(self.size))
 
     def replicate(self, model: nn.Module) -> nn.Module:
         """A model on the device, with gradients and, on GPUs, batch statistics shared by all processes."""

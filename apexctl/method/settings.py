@@ -27,7 +27,7 @@ class PrototypeSettings(Table):
 
 class ScorerConstants(Table):
     score_on: Literal["h", "z"] = "h"
-    """What paos, mahalanobis, rmd, knn and ssd measure: features or embeddings."""
+    """What paos, knn and the other distances measure: features or embeddings."""
     alpha: float = 0.5
     """Weight α of class confidence in PAOS."""
     tau_q: Positive = 0.1

@@ -43,10 +43,11 @@ class Encoder(nn.Module):
         std: Sequence[float],
         frame: Frame = "centre",
         decoding: int = DECODING,
+        turns: int = 1,
     ) -> None:
         super().__init__()
         self.backbone, self.decode_size, self.input_size = backbone, decode_size, input_size
-        self.frame, self.decoding, self._narrow = frame, decoding, is_narrow(backbone)
+        self.frame, self.decoding, self.turns, self._narrow = frame, decoding, turns, is_narrow(backbone)
         self.description: dict[str, Any] = {
             "backbone": backbone.description,
             "decode_size": decode_size,
@@ -55,7 +56,7 @@ class Encoder(nn.Module):
             "std": list(std),
             "frame": frame,
             "decoding": decoding,
-        }
+        } | ({"turns": turns} if turns > 1 else {})
         self.register_buffer("mean", torch.tensor(mean).view(3, 1, 1), persistent=False)
         self.register_buffer("std", torch.tensor(std).view(3, 1, 1), persistent=False)
 
@@ -81,8 +82,11 @@ class Encoder(nn.Module):
         return self.backbone(self.preprocess(images))[:, 0]
 
     def readouts(self, pixels: Tensor) -> Tensor:
-        """All of the backbone's readouts [B, R, D], for uint8 pixels [B, H, W, 3]."""
-        return self.backbone(self.inputs(pixels))
+        """All of the backbone's readouts [B, R, D], for uint8 pixels [B, H, W, 3]. With `turns`, h of each turn."""
+        if self.turns == 1:
+            return self.backbone(self.inputs(pixels))
+        turned = (pixels.rot90(turn, (1, 2)) for turn in range(self.turns))
+        return torch.stack([self.backbone(self.inputs(each))[:, 0] for each in turned], dim=1)
 
     def inputs(self, pixels: Tensor) -> Tensor:
         """What the backbone takes, for uint8 pixels [B, H, W, 3]."""
@@ -149,7 +153,8 @@ def build_encoder(recipe: Recipe, native_size: int, *, reporter: Reporter = SILE
     if not (recipe.mean and recipe.std):
         way_out = "Set mean and std, or put its preprocessor_config.json beside its weights."
         _warn_of_assumed_normalisation(recipe.backbone, backbone, way_out, reporter)
-    return Encoder(backbone, decode_size, recipe.image_size, backbone.mean, backbone.std, recipe.frame)
+    turns = recipe.objective_class.turns
+    return Encoder(backbone, decode_size, recipe.image_size, backbone.mean, backbone.std, recipe.frame, turns=turns)
 
 
 def pretrained_encoder(

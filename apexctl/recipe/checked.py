@@ -1,13 +1,13 @@
 """A recipe as a whole: settings that have been checked, and what follows from them."""
 
 import difflib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
 from apexctl.errors import InputError
-from apexctl.method.objectives.base import Objective
+from apexctl.method.objectives.base import Objective, Sizes
 from apexctl.method.objectives.registry import OBJECTIVES
 from apexctl.method.scorers.registry import SCORERS
 from apexctl.recipe.settings import (
@@ -32,10 +32,9 @@ class Recipe(
     def objective_class(self) -> type[Objective]:
         return OBJECTIVES[self.objective]
 
-    def build_objective(self, k: Sequence[int], dim: int) -> Objective:
-        """`k` has an entry for each class."""
+    def build_objective(self, sizes: Sizes) -> Objective:
         constants = getattr(self, self.objective).model_dump() if self.objective_class.constants else {}
-        return self.objective_class.build(k, dim, self, **constants)
+        return self.objective_class.build(sizes, self, **constants)
 
     def fitting_scorers(self, classes: int = 2) -> list[str]:
         offered = (None, self.objective_class.offers, "patches" if self.patch_layers else None)

@@ -9,6 +9,7 @@ from support.images import write_images
 from support.running import answer, cli, refusal
 
 from apexctl.engine.training.step import Trainer
+from apexctl.method.objectives.registry import OBJECTIVES
 
 
 @pytest.fixture
@@ -58,11 +59,11 @@ def test_a_study_reuses_the_trained_run_until_the_images_change(photos, frozen, 
 
 def test_the_main_table_pairs_each_method_with_palm(ablate, steps):
     study = answer(*ablate("methods"))
-    assert len(steps) == 5 * 2 * 2
+    assert steps.count(0) == (len(OBJECTIVES) + 1) * 2  # CSI also trains its probe
     weights = list(Path().glob("apex-run/studies/runs/*/backbone/model.safetensors"))
-    assert (len(weights), len({path.stat().st_ino for path in weights})) == (10, 1)
+    assert (len(weights), len({path.stat().st_ino for path in weights})) == (2 * len(OBJECTIVES), 1)
     baseline, *others = (row["figures"]["auroc"] for row in study["rows"])
-    assert (study["baseline"], baseline["difference"], len(others)) == ("PALM", None, 12)
+    assert (study["baseline"], baseline["difference"], len(others)) == ("PALM", None, 16)
     for figure in others:
         low, high = figure["difference_ci"]
         assert figure["difference"] == pytest.approx(figure["mean"] - baseline["mean"]) == (low + high) / 2

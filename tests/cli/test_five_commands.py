@@ -109,7 +109,7 @@ def test_left_out_classes_are_an_ood_set_and_the_mean_is_unweighted(trained, pho
 def test_each_objective_gets_the_scorers_that_fit_it(trained, strangers, kind, objective, own, refused):
     trained(kind, "--set", f"objective={objective}")
     result = answer("score", "--ood", strangers, "--scorer", "all")
-    assert set(result["mean"]) == own | {"mahalanobis", "rmd", "knn", "ssd"}
+    assert set(result["mean"]) == own | {"mahalanobis", "rmd", "knn", "clipped-knn", "ssd"}
     assert result["mean"]["mahalanobis"]["auroc"] > 80
     assert "These fit the run: " in refusal("score", "--ood", strangers, "--scorer", refused)
     if "paos" in own:

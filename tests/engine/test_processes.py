@@ -15,7 +15,7 @@ from support.running import answer, cli, refusal, stored_tensors, two_processes
 from apexctl.engine import processes
 from apexctl.engine.processes import _with_shared_statistics
 from apexctl.engine.training.checkpoints import Journal, read_log
-from apexctl.engine.training.step import Schedule
+from apexctl.engine.training.optimising import Schedule
 from apexctl.errors import ApexError
 from apexctl.recipe import Recipe
 

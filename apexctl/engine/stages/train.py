@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from apexctl.data.pixel_cache import decode_all
 from apexctl.data.splits import Splits
@@ -15,7 +15,7 @@ from apexctl.engine.processes import current_world, start_world
 from apexctl.engine.stages.calibrate import store_calibration, warn_of_exports
 from apexctl.engine.stages.select_k import choose_k
 from apexctl.engine.training.checkpoints import Journal, check_trackers, read_log
-from apexctl.engine.training.frozen import cross_fit, learn_frozen
+from apexctl.engine.training.frozen import cross_fit, finish, learn_frozen
 from apexctl.engine.training.learnt import Learnt
 from apexctl.engine.training.loop import run_loop
 from apexctl.engine.training.pace import warn_if_slow
@@ -138,12 +138,11 @@ def _train_network(encoder: Encoder, run: Run, splits: Splits, k: list[int], rep
     views = PixelViews(decode_all(splits.train, decoder_of(encoder), reporter), recipe, world.device)
     torch.manual_seed(recipe.seed)
     head = build_head(recipe, encoder.backbone.dim, len(k))
-    model = nn.Sequential(encoder.ready_to_train(world.device), head)
-    trainer = Trainer(model, head.dim, views, labels, k, recipe)
+    trainer = Trainer(encoder.ready_to_train(world.device), head, views, labels, k, recipe)
     run_loop(Journal(trainer, run.folder), "Training", reporter)
     world.adopt_buffers(encoder)
     readouts = SharedExtractor.of(encoder).exactly(splits.train, "Encoding training images", reporter)
-    return Learnt.after_training(head, trainer.objective, readouts, labels)
+    return finish(trainer, readouts, reporter)
 
 
 def _calibrate(run: Run, splits: Splits, reporter: Reporter) -> None:

@@ -15,12 +15,13 @@ from apexctl.engine.training.step import Trainer
 from apexctl.engine.training.views import FeatureViews
 from apexctl.method.clusters import cluster_centres
 from apexctl.method.neighbours import foreign
+from apexctl.method.objectives.csi import turned_labels
 from apexctl.method.quality import rate_modes
 from apexctl.method.scorers.fusion import weight_of_labels
 from apexctl.method.statistics.calibration import assign_folds
-from apexctl.models.heads import build_head
+from apexctl.models.heads import TurnClassifier, build_head
 from apexctl.progress import SILENT, Reporter
-from apexctl.recipe import Recipe
+from apexctl.recipe import Recipe, load_recipe
 
 FOLDS = 5
 
@@ -37,8 +38,21 @@ def learn_frozen(
         trusted = ~foreign(z)
         prototypes = cluster_centres(z[trusted], labels[trusted], k, recipe.seed)
         return Learnt(head.eval(), rate_modes(z[trusted], prototypes), readouts, labels, trusted)
-    trainer = Trainer(head, head.dim, FeatureViews(h, recipe.feature_dropout, world.device), labels, k, recipe)
+    trainer = Trainer(None, head, FeatureViews(readouts, recipe, world.device), labels, k, recipe)
     run_loop(Journal(trainer, folder), "Training", reporter)
+    return finish(trainer, readouts, reporter)
+
+
+def finish(trainer: Trainer, readouts: Tensor, reporter: Reporter) -> Learnt:
+    """What a finished trainer has learnt, given its images' readouts. A head's probe trains now, as a frozen head."""
+    head, labels = trainer.head.cpu().eval(), trainer.labels
+    if isinstance(head, TurnClassifier):
+        turns = readouts.shape[1]
+        with torch.no_grad():
+            probed, targets = head.probed(readouts), turned_labels(labels.repeat_interleave(turns), turns)
+        recipe = load_recipe("frozen", {"objective": "cross-entropy", "seed": trainer.recipe.seed})
+        fitted = learn_frozen(probed[:, None], targets, [1] * head.probe.dim, recipe, reporter)
+        head.probe.load_state_dict(fitted.head.state_dict())
     return Learnt.after_training(head, trainer.objective, readouts, labels)
 
 

@@ -26,7 +26,7 @@ class Learnt:
     @classmethod
     @torch.no_grad()
     def after_training(cls, head: Head, objective: Objective, readouts: Tensor, labels: Tensor) -> Self:
-        head, rated = head.cpu().eval(), None
+        rated = None
         if isinstance(objective, PrototypeObjective):
             objective.cpu()
             z = head(readouts[:, 0])

@@ -51,6 +51,8 @@ def run_loop(journal: Journal, title: str, reporter: Reporter) -> None:
                     f"Stopped at step {trainer.step:,} of {schedule.steps:,}, and saved. Run it again to resume."
                 )
             pending, since = [], time.perf_counter()
+    if warning := trainer.objective.warning():
+        reporter.warn(warning)
 
 
 def _read_losses(pending: list[dict[str, Tensor]], last_step: int) -> list[Row]:

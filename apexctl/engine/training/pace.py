@@ -6,7 +6,7 @@ import time
 import torch
 
 from apexctl.engine.processes import current_world
-from apexctl.engine.training.step import Schedule, compute_dtype
+from apexctl.engine.training.optimising import Schedule, compute_dtype
 from apexctl.models.encoder import Encoder
 from apexctl.progress import Reporter, duration
 from apexctl.recipe import Recipe
@@ -18,7 +18,7 @@ _SMALL_JOB = 10**9  # pixels over all views; not worth timing
 def warn_if_slow(encoder: Encoder, recipe: Recipe, images: int, reporter: Reporter) -> None:
     """Time a few views now, because choosing K and decoding can delay the first real step by an hour."""
     world, schedule = current_world(), Schedule.of(recipe, images)
-    views = 2 * schedule.batch_size * schedule.steps / world.size
+    views = 2 * recipe.objective_class.turns * schedule.batch_size * schedule.steps / world.size
     if views * encoder.input_size**2 < _SMALL_JOB:
         return
     model = copy.deepcopy(encoder).ready_to_train(world.device)

@@ -1,79 +1,44 @@
 """One optimiser step, and all the state that the next one depends on."""
 
-import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor, nn
 
 from apexctl.engine.processes import current_world
-from apexctl.engine.training.views import Views, epoch_order, step_generator, to_device
+from apexctl.engine.training.optimising import Schedule, build_optimizer, compute_dtype
+from apexctl.engine.training.views import Views, epoch_order, objective_generator, step_generator, to_device
 from apexctl.errors import InputError
 from apexctl.method.clusters import cluster_centres
-from apexctl.method.objectives.base import PrototypeObjective
+from apexctl.method.objectives.base import Batch, Loss, PrototypeObjective, Sizes
+from apexctl.models.heads import Head
 from apexctl.recipe import Recipe
 from apexctl.storage import Tensors
 
 _START_IMAGES = 256  # a class, for placing its first prototypes
 
 
-@dataclass(frozen=True)
-class Schedule:
-    """Full batches only: each epoch's shuffle leaves a different remainder out."""
+class _WithFeatures(nn.Module):
+    """Both h and the head's output, in the one forward pass that replicas and the compiler see."""
 
-    batch_size: int
-    steps_per_epoch: int
-    epochs: int
-    peak_rate: float
-    warmup: float
+    def __init__(self, encoder: nn.Module, head: Head) -> None:
+        super().__init__()
+        self.encoder, self.head = encoder, head
 
-    @classmethod
-    def of(cls, recipe: Recipe, images: int) -> "Schedule":
-        batch_size = min(recipe.batch_size, images)
-        steps = images // batch_size
-        epochs = max(recipe.epochs, math.ceil(recipe.min_steps / steps))
-        return cls(batch_size, steps, epochs, recipe.learning_rate, recipe.warmup)
-
-    @property
-    def steps(self) -> int:
-        return self.epochs * self.steps_per_epoch
-
-    def learning_rate(self, step: int) -> float:
-        """A linear rise, then a cosine down to a thousandth."""
-        rising = round(self.warmup * self.steps)
-        if step < rising:
-            return self.peak_rate * (step + 1) / rising
-        fall = (1 + math.cos(math.pi * (step - rising) / (self.steps - rising))) / 2
-        return self.peak_rate * (0.001 + 0.999 * fall)
-
-
-def compute_dtype(precision: str, device: torch.device) -> torch.dtype:
-    if precision == "auto" and device.type == "cuda":
-        return torch.bfloat16 if torch.cuda.is_bf16_supported(including_emulation=False) else torch.float16
-    return {"bf16": torch.bfloat16, "fp16": torch.float16}.get(precision, torch.float32)
-
-
-def _optimizer(model: nn.Module, recipe: Recipe, device: torch.device) -> torch.optim.Optimizer:
-    parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
-    # A fused optimiser skips an overflowed float16 step on the device, without a report to the host.
-    fused, decay = device.type == "cuda", recipe.weight_decay
-    if recipe.optimizer == "adamw":
-        return torch.optim.AdamW(parameters, weight_decay=decay, fused=fused)
-    sgd = torch.optim.SGD(parameters, momentum=0.9, nesterov=True, weight_decay=decay, fused=fused)
-    for parameter in parameters:  # fused SGD leaves its momentum uninitialised if the first step is skipped
-        sgd.state[parameter]["momentum_buffer"] = torch.zeros_like(parameter)
-    return sgd
+    def forward(self, views: Tensor) -> tuple[Tensor, Tensor]:
+        h = self.encoder(views)
+        return h, self.head(h)
 
 
 class Trainer:
-    """`model` maps what `views` gives to what the objective takes, in `dim` dimensions."""
+    """`encoder` maps what `views` gives to h. With none, the views are of a frozen backbone's h."""
 
     def __init__(
-        self, model: nn.Module, dim: int, views: Views, labels: Tensor, k: Sequence[int], recipe: Recipe
+        self, encoder: nn.Module | None, head: Head, views: Views, labels: Tensor, k: Sequence[int], recipe: Recipe
     ) -> None:
-        self.world = current_world()
+        self.world, self.head, self._frozen = current_world(), head, encoder is None
         self.views, self.labels, self.recipe = views, labels, recipe
         self.schedule = Schedule.of(recipe, len(labels))
         if self.schedule.batch_size < self.world.size:
@@ -81,11 +46,14 @@ class Trainer:
                 f"A batch of {self.schedule.batch_size} cannot feed {self.world.size} processes. Use fewer."
             )
         device = self.world.device
-        self.model = model.to(device)
-        replica = self.world.replicate(self.model)
-        self._forward: Callable[[Tensor], Tensor] = torch.compile(replica) if recipe.compile else replica
-        self.objective = recipe.build_objective(k, dim).to(device)
-        self.optimizer = _optimizer(self.model, recipe, device)
+        self.model = (head if encoder is None else nn.Sequential(encoder, head)).to(device)
+        replica = self.world.replicate(_WithFeatures(nn.Identity() if encoder is None else encoder, head))
+        self._forward: Callable[[Tensor], tuple[Tensor, Tensor]] = torch.compile(replica) if recipe.compile else replica
+        counts = labels.bincount()
+        sizes = Sizes(k, head.dim, head.shaped_size(self._frozen), int(counts[counts > 0].min()))
+        # An objective's own parameters may go unused in a step, which a replica does not allow.
+        self.objective = recipe.build_objective(sizes).to(device)
+        self.optimizer = build_optimizer([*self.model.parameters(), *self.objective.parameters()], recipe, device)
         self.dtype = compute_dtype(recipe.precision, device)
         self.scaler = torch.amp.GradScaler(device.type, enabled=self.dtype == torch.float16)
         self.step = 0
@@ -94,19 +62,16 @@ class Trainer:
     @torch.no_grad()
     def place_prototypes(self) -> None:
         """Start the prototypes on the data if the recipe asks for it. Some objectives always do."""
-        objective, recipe = self.objective, self.recipe
-        if not isinstance(objective, PrototypeObjective):
-            return
-        if recipe.prototype_start == "data" or objective.starts_on_data:
-            chosen = torch.cat([torch.where(self.labels == c)[0][:_START_IMAGES] for c in range(len(objective.k))])
+        for each in self.objective.modules():
+            if isinstance(each, PrototypeObjective) and (self.recipe.prototype_start == "data" or each.starts_on_data):
+                self.model.eval()
+                each.prototypes = self.world.on_main(partial(self._centres, each.k)).to(self.world.device)
+                self.model.train()
 
-            def centres() -> Tensor:
-                z = torch.cat([self.model(self.views.plain(part)).cpu() for part in chosen.split(128)])
-                return cluster_centres(z, self.labels[chosen], objective.k, recipe.seed)
-
-            self.model.eval()
-            objective.prototypes = self.world.on_main(centres).to(self.world.device)
-            self.model.train()
+    def _centres(self, k: Sequence[int]) -> Tensor:
+        chosen = torch.cat([torch.where(self.labels == c)[0][:_START_IMAGES] for c in range(len(k))])
+        z = torch.cat([self.model(self.views.plain(part)).cpu() for part in chosen.split(128)])
+        return cluster_centres(z, self.labels[chosen], k, self.recipe.seed)
 
     def take_step(self) -> dict[str, Tensor]:
         """Train on the next global batch. The losses stay on the device, so nothing here waits for it."""
@@ -118,18 +83,35 @@ class Trainer:
         views = self.views.augmented(batch, world.share(size), rng)
 
         with torch.autocast(world.device.type, self.dtype, enabled=self.dtype != torch.float32):
-            z = self._forward(views)
-        z = world.gather(z.float().unflatten(0, (-1, 2)), size).flatten(0, 1)
-        loss = self.objective(z, to_device(self.labels[batch].repeat_interleave(2), world.device))
+            h, z = self._forward(views)
+        loss = self._loss(h, z, self.labels[batch])
 
         for group in self.optimizer.param_groups:
             group["lr"] = self.schedule.learning_rate(self.step)
         self.optimizer.zero_grad()
         self.scaler.scale(loss.total).backward()
+        world.average_gradients(self.objective)
         self.scaler.step(self.optimizer)
         self.scaler.update()
         self.step += 1
         return {name: value.detach() for name, value in {"loss": loss.total, **loss.terms}.items()}
+
+    def _loss(self, h: Tensor, z: Tensor, labels: Tensor) -> Loss:
+        """The objective on the global batch, from this process's rows and every image's label."""
+        rows, place = 2 * self.objective.turns, partial(to_device, device=self.world.device)
+
+        def gathered(mine: Tensor) -> Tensor:
+            return self.world.gather(mine.float().unflatten(0, (-1, rows)), len(labels)).flatten(0, 1)
+
+        batch = Batch(
+            largest_class=rows * int(labels.bincount().max()),
+            progress=self.step / self.schedule.steps,
+            rng=objective_generator(self.recipe.seed, self.step),
+            to_device=place,
+            features=gathered(self.head.shaped(h, z, self._frozen)) if self.objective.reads_features else None,
+            head=self.head.project,
+        )
+        return self.objective(gathered(z), place(labels.repeat_interleave(rows)), batch)
 
     def state(self) -> dict[str, Tensor]:
         """Everything that changes in training. The seed and the step are the whole random state and schedule."""

@@ -11,7 +11,7 @@ from apexctl.data.images.augment import DRAWS, Augmentation
 from apexctl.data.images.decode import Pixels
 from apexctl.recipe import Recipe
 
-_ORDER, _VIEWS = range(2)
+_ORDER, _VIEWS, _OBJECTIVE = range(3)
 
 
 @functools.lru_cache(maxsize=1)
@@ -21,6 +21,10 @@ def epoch_order(seed: int, epoch: int, images: int) -> Tensor:
 
 def step_generator(seed: int, step: int) -> np.random.Generator:
     return np.random.default_rng([seed, _VIEWS, step])
+
+
+def objective_generator(seed: int, step: int) -> np.random.Generator:
+    return np.random.default_rng([seed, _OBJECTIVE, step])
 
 
 def to_device(tensor: Tensor, device: torch.device) -> Tensor:
@@ -35,11 +39,11 @@ class Views(Protocol):
         """The model's input for some images, unchanged."""
 
     def augmented(self, batch: Tensor, share: slice, rng: np.random.Generator) -> Tensor:
-        """Two consecutive views of each image in `batch[share]`. The draws cover the whole batch."""
+        """Two views of each image in `batch[share]`, each in all of its turns. The draws cover the whole batch."""
 
 
-def _draw(rng: np.random.Generator, batch: Tensor, share: slice, width: int, device: torch.device) -> Tensor:
-    draws = torch.from_numpy(rng.random((len(batch), 2, width), dtype=np.float32))
+def _draw(rng: np.random.Generator, batch: Tensor, share: slice, rows: int, width: int, device: torch.device) -> Tensor:
+    draws = torch.from_numpy(rng.random((len(batch), rows, width), dtype=np.float32))
     return to_device(draws[share].flatten(0, 1), device)
 
 
@@ -47,7 +51,7 @@ class PixelViews:
     def __init__(self, pixels: Pixels, recipe: Recipe, device: torch.device) -> None:
         self.pixels = pixels if isinstance(pixels, np.memmap) else torch.from_numpy(pixels).to(device)
         self.augmentation = Augmentation(recipe.crop_area, recipe.flip, recipe.jitter, recipe.grey)
-        self.device = device
+        self.turns, self.device = recipe.objective_class.turns, device
 
     def _bytes(self, indices: Tensor) -> Tensor:
         if isinstance(self.pixels, Tensor):
@@ -58,19 +62,27 @@ class PixelViews:
         return self._bytes(indices) / 255
 
     def augmented(self, batch: Tensor, share: slice, rng: np.random.Generator) -> Tensor:
-        pixels = self._bytes(batch[share]).repeat_interleave(2, dim=0)
-        return self.augmentation(pixels, _draw(rng, batch, share, DRAWS, self.device), rng.permutation(4).tolist())
+        rows = 2 * self.turns
+        pixels, draws = self._bytes(batch[share]), _draw(rng, batch, share, rows, DRAWS, self.device)
+        views = self.augmentation(pixels.repeat_interleave(rows, dim=0), draws, rng.permutation(4).tolist())
+        if self.turns == 1:
+            return views
+        # After the flip, which would otherwise swap a left turn for a right one.
+        turned = [views[turn :: self.turns].rot90(turn, (2, 3)) for turn in range(self.turns)]
+        return torch.stack(turned, dim=1).flatten(0, 1)
 
 
 class FeatureViews:
     """For a frozen backbone: a view is the image's features with some of them dropped."""
 
-    def __init__(self, features: Tensor, dropout: float, device: torch.device) -> None:
-        self.features, self.dropout, self.device = features.to(device), dropout, device
+    def __init__(self, readouts: Tensor, recipe: Recipe, device: torch.device) -> None:
+        self.features = readouts[:, : recipe.objective_class.turns].to(device)
+        self.dropout, self.device = recipe.feature_dropout, device
 
     def plain(self, indices: Tensor) -> Tensor:
-        return self.features[to_device(indices, self.device)]
+        return self.features[to_device(indices, self.device)][:, 0]
 
     def augmented(self, batch: Tensor, share: slice, rng: np.random.Generator) -> Tensor:
-        features = self.plain(batch[share]).repeat_interleave(2, dim=0)
-        return features * (_draw(rng, batch, share, features.shape[1], self.device) >= self.dropout)
+        views = self.features[to_device(batch[share], self.device)].repeat(1, 2, 1)
+        draws = _draw(rng, batch, share, views.shape[1], views.shape[2], self.device)
+        return views.flatten(0, 1) * (draws >= self.dropout)

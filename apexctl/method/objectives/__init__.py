@@ -1,1 +1,1 @@
-"""Training losses. Each is a module without parameters, called on embeddings and their labels."""
+"""Training losses. Each is a module that is called on the head's output and the labels."""

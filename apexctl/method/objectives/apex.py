@@ -6,7 +6,15 @@ from typing import Any, Literal, Self
 import torch
 from torch import Tensor
 
-from apexctl.method.objectives.base import Loss, PrototypeObjective, Temperature, logsumexp_where, off_diagonal
+from apexctl.method.objectives.base import (
+    Batch,
+    Loss,
+    PrototypeObjective,
+    Sizes,
+    Temperature,
+    logsumexp_where,
+    off_diagonal,
+)
 from apexctl.method.prototypes import prototype_slots, update_prototypes
 from apexctl.method.settings import Count, NonNegative, Positive, PrototypeSettings
 from apexctl.method.sinkhorn import sinkhorn_per_class
@@ -70,10 +78,10 @@ class ApexLoss(PrototypeObjective):
         self.register_buffer("slots", prototype_slots(k), persistent=False)
 
     @classmethod
-    def build(cls, k: Sequence[int], dim: int, settings: PrototypeSettings, /, **constants: Any) -> Self:
-        return cls(k, dim, beta=settings.beta, update=settings.update, **constants)
+    def build(cls, sizes: Sizes, settings: PrototypeSettings, /, **constants: Any) -> Self:
+        return cls(sizes.k, sizes.dim, beta=settings.beta, update=settings.update, **constants)
 
-    def step(self, z: Tensor, labels: Tensor, prototypes: Tensor) -> tuple[Loss, Tensor]:
+    def step(self, z: Tensor, labels: Tensor, prototypes: Tensor, batch: Batch) -> tuple[Loss, Tensor]:
         similarity = z @ prototypes.T
         weights = sinkhorn_per_class(similarity, labels, self.slots, self.epsilon, self.sinkhorn_rounds)
         mle = likelihood_loss(similarity, weights, labels, self.prototype_class, self.tau)

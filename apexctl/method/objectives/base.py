@@ -1,8 +1,10 @@
 """What all objectives share: their result, their precision, and prototypes as saved state."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import normalize
@@ -24,6 +26,32 @@ class Loss(NamedTuple):
     terms: dict[str, Tensor]
 
 
+class Sizes(NamedTuple):
+    """What an objective is built for. `k` has an entry for each class; `dim` and `features` are those of z and h."""
+
+    k: Sequence[int]
+    dim: int
+    features: int
+    smallest_class: int
+
+
+@dataclass(frozen=True)
+class Batch:
+    """What the training loop knows of a step. It is the same on every process, and needs no read from the device."""
+
+    largest_class: int
+    """No class has more rows than this."""
+    progress: float = 0.0
+    """The share of all steps that have been taken."""
+    rng: np.random.Generator = field(default_factory=np.random.default_rng)
+    """The objective's own draws, which follow from the seed and the step."""
+    to_device: Callable[[Tensor], Tensor] = lambda tensor: tensor
+    features: Tensor | None = None
+    """If the objective `reads_features`: those of each row, with their graph."""
+    head: Callable[[Tensor], Tensor] | None = None
+    """From such features to the head's output."""
+
+
 class Objective(nn.Module):
     """A loss on the head's output [B, D] and labels [B], computed in float32 or better even under autocast.
 
@@ -34,21 +62,29 @@ class Objective(nn.Module):
     """The scorer of its paper."""
     constants: ClassVar[type[Table] | None] = None
     """Its table in a recipe, whose keys `build` receives."""
-    offers: ClassVar[Literal["prototypes", "logits"] | None] = None
+    offers: ClassVar[Literal["prototypes", "logits", "turns"] | None] = None
     """What its model gives a scorer beside features. With logits, the head is a classifier."""
     takes_k: ClassVar[bool] = False
     """Whether it needs a K chosen for each class."""
+    reads_features: ClassVar[bool] = False
+    """Whether it needs `Batch.features`."""
+    turns: ClassVar[int] = 1
+    """Each view comes in this many consecutive rows, each a quarter turn further anticlockwise."""
 
     @classmethod
-    def build(cls, k: Sequence[int], dim: int, settings: PrototypeSettings, /, **constants: Any) -> Self:
+    def build(cls, sizes: Sizes, settings: PrototypeSettings, /, **constants: Any) -> Self:
         return cls(**constants)
 
-    def forward(self, z: Tensor, labels: Tensor) -> Loss:
+    def forward(self, z: Tensor, labels: Tensor, batch: Batch | None = None) -> Loss:
         with torch.autocast(z.device.type, enabled=False):
-            return self.loss(z.to(torch.promote_types(z.dtype, torch.float32)), labels)
+            return self.loss(z.to(torch.promote_types(z.dtype, torch.float32)), labels, batch or Batch(len(labels)))
 
-    def loss(self, z: Tensor, labels: Tensor) -> Loss:
+    def loss(self, z: Tensor, labels: Tensor, batch: Batch) -> Loss:
         raise NotImplementedError
+
+    def warning(self) -> str | None:
+        """After the last step: how the training fell short of the method, if it did."""
+        return None
 
 
 class PrototypeObjective(Objective):
@@ -75,16 +111,16 @@ class PrototypeObjective(Objective):
         self.register_buffer("prototype_class", prototype_classes(k))
         self.quality = QualityAverage(sum(k), beta)
 
-    def loss(self, z: Tensor, labels: Tensor) -> Loss:
+    def loss(self, z: Tensor, labels: Tensor, batch: Batch) -> Loss:
         z = normalize(z, dim=1)
         before = self.prototypes.to(z.dtype)
-        loss, after = self.step(z, labels, before)
+        loss, after = self.step(z, labels, before, batch)
         if self.training:
             self.quality.update(z, labels, before, self.prototype_class)
             self.prototypes = after.detach()
         return loss
 
-    def step(self, z: Tensor, labels: Tensor, prototypes: Tensor) -> tuple[Loss, Tensor]:
+    def step(self, z: Tensor, labels: Tensor, prototypes: Tensor, batch: Batch) -> tuple[Loss, Tensor]:
         """The loss on unit embeddings, and the prototypes after this batch."""
         raise NotImplementedError
 

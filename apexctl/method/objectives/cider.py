@@ -1,26 +1,32 @@
 """CIDER: Ming et al., "How to Exploit Hyperspherical Embeddings for OOD Detection?", arXiv 2203.04450."""
 
 import math
-from collections.abc import Sequence
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 from torch.nn.functional import cross_entropy, normalize, one_hot
 
-from apexctl.method.objectives.base import Loss, PrototypeObjective, Temperature, logsumexp_where, off_diagonal
+from apexctl.method.objectives.base import (
+    Batch,
+    Loss,
+    PrototypeObjective,
+    Sizes,
+    Temperature,
+    logsumexp_where,
+    off_diagonal,
+)
 from apexctl.method.settings import Positive, PrototypeSettings, Share
 
 
-def move_sample_by_sample(prototypes: Tensor, z: Tensor, labels: Tensor, momentum: float) -> Tensor:
+def move_sample_by_sample(prototypes: Tensor, z: Tensor, labels: Tensor, momentum: float, largest_class: int) -> Tensor:
     """p_y ← normalise(m p_y + (1 − m) z) for each sample in turn, with the graph kept.
 
     Classes do not interact, so every class takes its first sample at once, then its second, and so on.
-    Finding the number of turns reads one number back from the device.
     """
     members = one_hot(labels, len(prototypes))
     turn, counts = (members.cumsum(0) * members).sum(1) - 1, members.sum(0)[:, None]
-    turns = z.new_zeros(int(counts.max()), *prototypes.shape).index_put((turn, labels), z)
+    turns = z.new_zeros(largest_class, *prototypes.shape).index_put((turn, labels), z)
     for index, samples in enumerate(turns):
         moved = normalize(momentum * prototypes + (1 - momentum) * samples, dim=1)
         prototypes = torch.where(counts > index, moved, prototypes)
@@ -44,6 +50,7 @@ class CiderLoss(PrototypeObjective):
     """One prototype for each class. `beta` paces only the moving average of quality."""
 
     own_scorer, constants, starts_on_data = "knn", CiderConstants, True
+    dispersion_weight = 1.0
 
     def __init__(
         self, classes: int, dim: int, *, tau: float, compactness_weight: float, momentum: float, beta: float
@@ -52,12 +59,12 @@ class CiderLoss(PrototypeObjective):
         self.tau, self.compactness_weight, self.momentum = tau, compactness_weight, momentum
 
     @classmethod
-    def build(cls, k: Sequence[int], dim: int, settings: PrototypeSettings, /, **constants: Any) -> Self:
-        return cls(len(k), dim, beta=settings.beta, **constants)
+    def build(cls, sizes: Sizes, settings: PrototypeSettings, /, **constants: Any) -> Self:
+        return cls(len(sizes.k), sizes.dim, beta=settings.beta, **constants)
 
-    def step(self, z: Tensor, labels: Tensor, prototypes: Tensor) -> tuple[Loss, Tensor]:
-        updated = move_sample_by_sample(prototypes, z, labels, self.momentum)
+    def step(self, z: Tensor, labels: Tensor, prototypes: Tensor, batch: Batch) -> tuple[Loss, Tensor]:
+        updated = move_sample_by_sample(prototypes, z, labels, self.momentum, batch.largest_class)
         compactness = cross_entropy(z @ updated.detach().T / self.tau, labels)
         dispersion = dispersion_loss(updated, self.tau)
-        total = self.compactness_weight * compactness + dispersion
+        total = self.compactness_weight * compactness + self.dispersion_weight * dispersion
         return Loss(total, {"compactness": compactness, "dispersion": dispersion}), updated

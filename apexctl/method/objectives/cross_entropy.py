@@ -3,7 +3,7 @@
 from torch import Tensor
 from torch.nn.functional import cross_entropy
 
-from apexctl.method.objectives.base import Loss, Objective
+from apexctl.method.objectives.base import Batch, Loss, Objective
 
 
 class CrossEntropyLoss(Objective):
@@ -11,5 +11,5 @@ class CrossEntropyLoss(Objective):
 
     own_scorer, offers = "energy", "logits"
 
-    def loss(self, z: Tensor, labels: Tensor) -> Loss:
+    def loss(self, z: Tensor, labels: Tensor, batch: Batch) -> Loss:
         return Loss(cross_entropy(z, labels), {})

@@ -1,13 +1,12 @@
 """PALM: Lu et al., "Learning with Mixture of Prototypes for OOD Detection", arXiv 2402.02653."""
 
-from collections.abc import Sequence
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from apexctl.method.objectives.apex import ApexConstants
-from apexctl.method.objectives.base import Loss, PrototypeObjective
+from apexctl.method.objectives.base import Batch, Loss, PrototypeObjective, Sizes
 from apexctl.method.objectives.supcon import supervised_contrast
 from apexctl.method.prototypes import update_prototypes
 from apexctl.method.settings import Count, PrototypeSettings
@@ -45,10 +44,10 @@ class PalmLoss(PrototypeObjective):
         self.epsilon, self.sinkhorn_rounds = epsilon, sinkhorn_rounds
 
     @classmethod
-    def build(cls, k: Sequence[int], dim: int, settings: PrototypeSettings, /, **constants: Any) -> Self:
-        return cls(len(k), dim, beta=settings.beta, **constants)
+    def build(cls, sizes: Sizes, settings: PrototypeSettings, /, **constants: Any) -> Self:
+        return cls(len(sizes.k), sizes.dim, beta=settings.beta, **constants)
 
-    def step(self, z: Tensor, labels: Tensor, prototypes: Tensor) -> tuple[Loss, Tensor]:
+    def step(self, z: Tensor, labels: Tensor, prototypes: Tensor, batch: Batch) -> tuple[Loss, Tensor]:
         log_w = sinkhorn(z @ prototypes.T, self.epsilon, self.sinkhorn_rounds)
         log_w, kept = log_w.masked_fill(labels[:, None] != self.prototype_class, -torch.inf).topk(self.top)
         weights = z.new_zeros(len(z), len(prototypes)).scatter(1, kept, log_w.softmax(dim=1))

@@ -3,7 +3,7 @@
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from apexctl.method.objectives.base import Loss, Objective, Temperature, logsumexp_where, off_diagonal
+from apexctl.method.objectives.base import Batch, Loss, Objective, Temperature, logsumexp_where, off_diagonal
 
 
 class SupConLoss(Objective):
@@ -15,7 +15,7 @@ class SupConLoss(Objective):
         super().__init__()
         self.tau = tau
 
-    def loss(self, z: Tensor, labels: Tensor) -> Loss:
+    def loss(self, z: Tensor, labels: Tensor, batch: Batch) -> Loss:
         return Loss(supervised_contrast(normalize(z, dim=1), labels, self.tau), {})
 
 

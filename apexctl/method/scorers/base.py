@@ -22,7 +22,9 @@ class Features(NamedTuple):
     inputs: Tensor
     """h as the head takes it."""
     outputs: Tensor
-    """The head's output: z, or the logits of a cross-entropy model."""
+    """The head's output: z, or a classifier's logits."""
+    unscaled: Tensor
+    """`measured`, before it was brought to unit length."""
     heat: Tensor | None = None
     """In a run that judges patches, how unlike any good patch each one is [B, P]."""
 
@@ -43,5 +45,5 @@ class Scorer(NamedTuple):
 
     fit: Callable[[Evidence], State]
     score: Callable[[State, Features], Tensor]
-    needs: Literal["prototypes", "logits", "patches"] | None = None
+    needs: Literal["prototypes", "logits", "turns", "patches"] | None = None
     fewest_classes: int = 1

@@ -1,11 +1,17 @@
 """Scorers that measure how far an image lies from the training images."""
 
+import math
+from dataclasses import replace
+
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from apexctl.errors import InputError
 from apexctl.method.gaussians import Gaussians, fit_gaussians, mahalanobis
 from apexctl.method.scorers.base import Evidence, Features, State
+
+UNCLIPPED = 0.9
 
 
 def _gaussians(state: State, prefix: str = "") -> Gaussians:
@@ -68,3 +74,19 @@ def score_knn(state: State, features: Features) -> Tensor:
     bank = state["bank"]
     kth = (features.measured @ bank.T).topk(len(state["ranks"]), dim=1).indices[:, -1]
     return (features.measured - bank[kth]).norm(dim=1)
+
+
+def _clipped(features: Features, bound: Tensor) -> Features:
+    return features._replace(measured=normalize(features.unscaled.clamp(-bound, bound), dim=1))
+
+
+def fit_clipped_knn(evidence: Evidence) -> State:
+    """knn, once every entry is limited to the size that 90% of the training images' entries stay within."""
+    sizes = evidence.features.unscaled.abs().flatten()
+    bound = sizes.kthvalue(math.ceil(UNCLIPPED * len(sizes))).values
+    bound = torch.where(bound > 0, bound, sizes.max())  # features so sparse would be clipped to nothing
+    return {**fit_knn(replace(evidence, features=_clipped(evidence.features, bound))), "bound": bound}
+
+
+def score_clipped_knn(state: State, features: Features) -> Tensor:
+    return score_knn(state, _clipped(features, state["bound"]))

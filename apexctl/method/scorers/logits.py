@@ -1,4 +1,4 @@
-"""Scorers for a cross-entropy model."""
+"""Scorers for a classifier."""
 
 import math
 from collections.abc import Callable

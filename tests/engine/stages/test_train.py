@@ -14,7 +14,8 @@ from support.running import answer, cli, contents, python, refusal, stored_tenso
 import apexctl
 from apexctl.engine.training import pace
 from apexctl.engine.training.checkpoints import read_log
-from apexctl.engine.training.step import Schedule, Trainer
+from apexctl.engine.training.optimising import Schedule
+from apexctl.engine.training.step import Trainer
 from apexctl.models.encoder import build_encoder
 from apexctl.recipe import Recipe, load_recipe
 from apexctl.run.writing import writing

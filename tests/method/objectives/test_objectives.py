@@ -6,8 +6,10 @@ from support.worked_step import APEX, CONSTANTS, EMBEDDINGS, LABELS, PALM, TAU_Q
 from torch.nn.functional import normalize
 
 from apexctl import ApexLoss
+from apexctl.method.objectives.base import Batch, Sizes
 from apexctl.method.objectives.cider import CiderLoss
 from apexctl.method.objectives.palm import PalmLoss
+from apexctl.method.objectives.registry import OBJECTIVES
 from apexctl.method.objectives.supcon import SupConLoss
 from apexctl.method.quality import confidence, rate_prototypes
 from apexctl.method.sinkhorn import sinkhorn_per_class
@@ -101,9 +103,9 @@ def test_supcon_matches_a_plain_loop(seed):
     same_value_and_gradient(SupConLoss(tau=0.1)(z, labels).total, total / 12, z)
 
 
-@pytest.mark.parametrize("name", ["apex", "palm", "cider"])
+@pytest.mark.parametrize("name", ["apex", "palm", "cider", "dmpl-like"])
 def test_prototypes_move_only_in_training_and_only_for_classes_in_the_batch(name):
-    objective = Recipe(objective=name, beta=0.1).build_objective([2, 3, 2], 8)
+    objective = Recipe(objective=name, beta=0.1).build_objective(Sizes([2, 3, 2], 8, 8, 10))
     z, labels, before = torch.randn(2, 8, requires_grad=True), torch.tensor([0, 2]), objective.prototypes
     objective.eval()(z, labels)
     assert torch.equal(objective.prototypes, before)
@@ -143,12 +145,16 @@ def test_a_plain_loop_separates_two_classes_with_one_prototype_each():
     assert torch.equal((model(x) @ objective.prototypes.T).argmax(dim=1), labels)
 
 
-@pytest.mark.parametrize("name", ["apex", "palm", "supcon", "cross-entropy"])
+@pytest.mark.parametrize("name", OBJECTIVES)
 def test_a_step_never_reads_a_value_back_from_the_device(name):
-    """The meta device holds no values, so any read fails there."""
-    objective = Recipe(objective=name).build_objective([2, 3, 1], 8).to("meta")
-    z = torch.empty(12, 8, device="meta", requires_grad=True)
+    """The meta device holds no values, so any read fails there. Queues are read once, to see that they are full."""
+    objective = Recipe(objective=name).build_objective(Sizes([2, 3, 1], 3, 3, 4))
+    z, labels = torch.randn(24, 3), torch.arange(24) % 3
+    objective(z, labels, Batch(8, 0.5, features=z, head=torch.neg))
+    z = z.to("meta").requires_grad_()
+    batch = Batch(8, 0.5, to_device=lambda tensor: tensor.to("meta"), features=z, head=torch.neg)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(torch, "autocast", lambda *_, **__: torch.enable_grad())
-        objective(z, torch.empty(12, dtype=torch.int64, device="meta")).total.backward()
+        objective.to("meta")(z, labels.to("meta"), batch).total.backward()
     assert z.grad.shape == z.shape
+    assert all(parameter.grad is not None for parameter in objective.parameters())

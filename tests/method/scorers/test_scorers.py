@@ -41,7 +41,8 @@ class Toy:
                 x,
                 torch.stack([x, normalize(x + 1, dim=1)], dim=1),
                 x,
-                self.logits(x) if scorer.needs == "logits" else x,
+                self.logits(x) if scorer.needs in ("logits", "turns") else x,
+                3 * x,
                 torch.arange(20.0).expand(len(x), -1),
             )
 
@@ -58,6 +59,14 @@ def test_every_scorer_rates_a_class_mean_as_more_known_than_the_midpoint(name):
     toy = Toy(classes=2, spread=0.05)
     at_mean, midway = toy.score(name, torch.stack([toy.means[0], normalize(toy.means.sum(0), dim=0)]))
     assert at_mean < midway
+
+
+def test_clipped_knn_is_the_neighbour_distance_between_clipped_features():
+    toy = Toy()
+    bound = np.quantile(toy.x.abs(), 0.9, method="inverted_cdf")
+    bank, probes = (normalize(x.clamp(-bound, bound), dim=1) for x in (toy.x, toy.probes))
+    expected = torch.cdist(probes, bank).sort().values[:, 4]
+    torch.testing.assert_close(toy.score("clipped-knn", toy.probes, knn_k=5), expected)
 
 
 def test_the_patch_score_is_the_mean_of_the_ten_hottest_unless_the_whole_image_is_far_out():
@@ -98,7 +107,7 @@ def test_odin_nudges_and_ranks_as_pytorch_ood_does():
     x, std = torch.randn(100, 3, 4, 4, dtype=torch.float64), [0.2, 0.25, 0.3]
     nudged = odin_inputs(model, x, torch.tensor(std).view(3, 1, 1))
     torch.testing.assert_close(nudged, peer.odin_preprocessing(model, x, norm_std=std))
-    assert rank_alike(score_odin({}, Features(x, x, x, model(nudged))), peer.ODIN(model, norm_std=std).predict(x))
+    assert rank_alike(score_odin({}, Features(x, x, x, model(nudged), x)), peer.ODIN(model, norm_std=std).predict(x))
 
 
 def test_the_pooled_variance_weighs_classes_by_their_size():
