@@ -68,6 +68,8 @@ def command(
         f'from "{result.baseline}" is paired by seed; if its 95% interval holds 0, it may be noise. '
         f"FPR95 is {result.fpr95_meaning}."
     )
+    if result.published_caveats:
+        remark(f"This is not the paper's setting: {'; '.join(result.published_caveats)}.", "yellow")
     suggest("report", run=run)
 
 
@@ -103,6 +105,9 @@ def _cells(result: "Study") -> list[list[str]]:
         table.append(
             [row.variant, *main, *(_spread(row.figures.get(name), digits) for name, (_, digits) in extra.items())]
         )
+    if any(row.published for row in result.rows):
+        printed = ["Published FPR95 / AUROC", *(row.published.text if row.published else "" for row in result.rows)]
+        return [[*cells, cell] for cells, cell in zip(table, printed, strict=True)]
     return table
 
 

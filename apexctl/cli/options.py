@@ -68,7 +68,7 @@ evaluation_options = _together(
         multiple=True,
         callback=comma_list,
         metavar="A,B",
-        help="Sources, left-out, far or near.  [default: left-out, or a benchmark's far]",
+        help="Sources, left-out, far, near, openood-near or openood-far.  [default: left-out, or a benchmark's far]",
     ),
     click.option("--limit", type=click.IntRange(1), metavar="N", help="At most N images of each set."),
     click.option("--id-limit", type=click.IntRange(1), metavar="N", help="Another limit for the known images."),

@@ -26,9 +26,7 @@ if TYPE_CHECKING:
 @click.option(
     "--positive",
     type=click.Choice(["id", "ood"]),
-    default="id",
-    show_default=True,
-    help="The side of which FPR95 keeps 95%: id as in the paper, ood as in OpenOOD.",
+    help="The side of which FPR95 keeps 95%.  [default: id, as in the paper; ood for OpenOOD's groups]",
 )
 @table_options
 @device_option
@@ -54,10 +52,11 @@ def show_evaluation(result: "Evaluation") -> None:
             fpr95 = "{:.1f} ({:.1f}-{:.1f})".format(row.fpr95, *row.fpr95_ci)
             auroc = "{:.2f} ({:.1f}-{:.1f})".format(row.auroc, *row.auroc_ci)
             rows.append([row.ood, row.images, fpr95, auroc, f"{row.aupr_in:.1f}", f"{row.aupr_out:.1f}"])
-        if len(rows) > 1:
-            rows.append(
-                ["mean", "", f"{mean.fpr95:.1f}", f"{mean.auroc:.2f}", f"{mean.aupr_in:.1f}", f"{mean.aupr_out:.1f}"]
-            )
+        # One mean over near and far sets would mean nothing.
+        groups = {each.ood: each for each in result.groups if each.scorer == scorer}
+        apart = len(groups) > 1 or any((scorer, group) in printed for group in groups)
+        for name, m in (groups if apart else {"mean": mean} if len(rows) > 1 else {}).items():
+            rows.append([name, "", f"{m.fpr95:.1f}", f"{m.auroc:.2f}", f"{m.aupr_in:.1f}", f"{m.aupr_out:.1f}"])
         headers = ["OOD set", "Images", "FPR95", "AUROC", "AUPR in", "AUPR out"]
         if any(name == scorer for name, _ in printed):
             headers.append("Published FPR95 / AUROC")
@@ -72,6 +71,9 @@ def show_evaluation(result: "Evaluation") -> None:
     if result.pixels:
         say(f"Against the masks: pixel AUROC {result.pixels.auroc:.1f}, AUPRO {result.pixels.aupro:.1f}.")
     if result.published:
-        say("Published figures are the APEX paper's, not measured here.")
+        sources = {"OpenOOD's" if each.ood.startswith("openood") else "the APEX paper's" for each in result.published}
+        say(f"Published figures are {' and '.join(sorted(sources))}, not measured here.")
     if result.published_caveats:
         say(f"This is not the paper's setting: {'; '.join(result.published_caveats)}.", "yellow")
+    if result.openood_caveats:
+        say(f"This is not OpenOOD's setting: {'; '.join(result.openood_caveats)}.", "yellow")

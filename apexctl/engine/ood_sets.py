@@ -2,15 +2,16 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from apexctl.data.benchmarks.catalogue import GROUPS
+from apexctl.data.benchmarks.openood import OPENOOD_GROUPS, PROTOCOLS, Lists
 from apexctl.data.samples import Sample, by_class, identify, of_known_classes, subset
 from apexctl.data.sources.listing import Entry, ReadOptions
 from apexctl.data.sources.lookup import Source, find_source
 from apexctl.engine.open_run import located_splits
-from apexctl.errors import InputError, counted
+from apexctl.errors import InputError, counted, some
 from apexctl.progress import SILENT, Reporter
 from apexctl.run.record import Run
 
@@ -27,20 +28,38 @@ class ImageSets:
     masks: dict[Path, Path] = field(default_factory=dict)
 
 
+def groups_of(names: Sequence[str | Path], dataset: str) -> dict[str, list[str]]:
+    """Those of `names` that stand for a group, each with its sets' names."""
+    groups = {group: list(members) for group, members in GROUPS.get(dataset, {}).items()}
+    if lists := Lists.of(dataset):
+        groups |= {group: list(lists.members(group)) for group in OPENOOD_GROUPS}
+    return {name: groups[name] for name in map(str, names) if name in groups}
+
+
+def or_default(names: Sequence[str | Path], dataset: str, has_left_out: bool) -> list[str]:
+    """The names that were given; else what suits the run, if anything does."""
+    if names or has_left_out:
+        return list(map(str, names or [LEFT_OUT]))
+    return list(OPENOOD_GROUPS) if Lists.of_training_list(dataset) else ["far"] if dataset in GROUPS else []
+
+
 def resolve_ood(
     names: Sequence[str | Path], dataset: str, has_left_out: bool, options: ReadOptions = _DEFAULT
 ) -> dict[str, Source | None]:
     """Each OOD set's source by the name to show; None stands for the classes left out."""
-    groups = GROUPS.get(dataset, {})
-    if not names and not has_left_out and not groups:
+    if not (names := or_default(names, dataset, has_left_out)):
         raise InputError(
             "Name the out-of-distribution images with --ood FOLDER. If you have none, train with "
             "--leave-out CLASS and then use --ood left-out."
         )
-    sources: dict[str, Source | None] = {}
-    for name in map(str, names or [LEFT_OUT if has_left_out else "far"]):
+    groups, lists, sources = GROUPS.get(dataset, {}), Lists.of(dataset), dict[str, Source | None]()
+    for name in names:
         if name in groups:
             sources |= {member: find_source(member) for member in groups[name]}
+        elif name in OPENOOD_GROUPS and lists:
+            sources |= {shown: find_source(lists.path(member)) for shown, member in lists.members(name).items()}
+        elif name in OPENOOD_GROUPS:
+            raise InputError(f"{name} needs a run on {some(PROTOCOLS)}, by name or from its train_NAME.txt.")
         elif name == LEFT_OUT and has_left_out:
             sources[name] = None
         elif name == LEFT_OUT:
@@ -62,13 +81,17 @@ def choose_images(
     reporter: Reporter,
     options: ReadOptions = _DEFAULT,
 ) -> ImageSets:
-    faulty = [] if ood else _defective(run)
-    sources = {} if faulty else resolve_ood(ood, run.record.dataset, bool(run.recipe.leave_out), options)
+    dataset, has_left_out = run.record.dataset, bool(run.recipe.leave_out)
+    faulty, ood = [] if ood else _defective(run), or_default(ood, dataset, has_left_out)
+    sources = {} if faulty else resolve_ood(ood, dataset, has_left_out, options)
+    lists = Lists.of(dataset) if known is None and set(ood) & set(OPENOOD_GROUPS) else None
+    known = lists.path(lists.known) if lists else known
     splits, seed = located_splits(run, reporter), run.recipe.sampling_seed
 
     known_images = splits.test
     if known is not None:
-        entries = of_known_classes(find_source(known, options).read_held_out(reporter), run.classes, reporter)
+        entries = find_source(known, options).read_held_out(reporter)
+        entries = of_known_classes(_named_classes(entries, run) if lists else entries, run.classes, reporter)
         known_images = [sample for sample in identify(entries, reporter, decode=False) if sample]
         trained = {sample.digest for sample in splits.train}
         if seen := sum(sample.digest in trained for sample in known_images):
@@ -86,6 +109,20 @@ def choose_images(
         sets[name] = subset(samples, most, seed)
     masks = {entry.path: entry.mask for entry in faulty if entry.mask}
     return ImageSets(subset(known_images, id_limit or limit, seed, keep_shares=id_limit is not None), sets, masks)
+
+
+def _named_classes(entries: list[Entry], run: Run) -> list[Entry]:
+    """In OpenOOD's lists a label is the class's place among the sorted names."""
+    numbers, names = {entry.label for entry in entries}, sorted({*run.classes, *run.recipe.leave_out})
+    if Lists.of_training_list(run.record.dataset) or not run.recipe.labels:
+        return entries
+    by_number = {str(number): name for number, name in enumerate(names)}
+    if numbers != set(by_number):
+        raise InputError(
+            f"OpenOOD's known images have {counted(len(numbers), 'class')} and this run has {len(names):,}, so their "
+            "labels cannot be matched. Train on every class, or name the known images with --id SOURCE."
+        )
+    return [replace(entry, label=by_number[str(entry.label)]) for entry in entries]
 
 
 def _defective(run: Run) -> list[Entry]:

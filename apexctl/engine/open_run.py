@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from importlib.metadata import version
 from pathlib import Path
 
+from apexctl.data.benchmarks.openood import Lists
 from apexctl.data.cache_entries import hold
 from apexctl.data.sources.listing import ReadOptions
 from apexctl.data.sources.lookup import Source, find_source
@@ -61,7 +62,7 @@ def make_plan(request: Request) -> Plan:
         )
 
     asked = implied(request.settings, stored.recipe.strategy if stored else None)
-    overrides = (stored.overrides if stored else {}) | asked
+    overrides = (stored.overrides if stored else _official_split(source)) | asked
     # Settings that are newer than a run keep their old meaning for as long as its weights do.
     inherited = stored.inherited if stored else []
     keeps_weights = run is not None and run.has_weights and not request.force
@@ -77,6 +78,11 @@ def make_plan(request: Request) -> Plan:
     if recipe.verdict_scorer == "odin":
         raise InputError("odin needs gradients, so it cannot give verdicts. Use it with `score --scorer odin`.")
     return Plan(replace(source, options=_read_options(recipe)), name, recipe, overrides)
+
+
+def _official_split(source: Source) -> Settings:
+    """OpenOOD trains on all of its training list, and has another for testing."""
+    return {"test_fraction": 0, "near_copies": False} if Lists.of_training_list(source.address) else {}
 
 
 def _usual_recipe(source: Source) -> str:

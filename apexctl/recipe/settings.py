@@ -76,8 +76,8 @@ class TrainingSettings(Table):
     """How many of the backbone's last blocks train; 0 freezes it."""
     image_size: Count = 32
     """The backbone's input size in pixels."""
-    frame: Literal["centre", "whole", "own"] = "centre"
-    """What the backbone sees: the centre square, all of the picture squeezed square, or all in its own shape."""
+    frame: Literal["centre", "whole", "own", "openood"] = "centre"
+    """What the backbone sees: the centre square, all of it squeezed square, all in its own shape, or OpenOOD's crop."""
     patch_layers: tuple[Annotated[tuple[Count, ...], Field(min_length=1)], ...] = ()
     """Judge each patch, at these depths. Each depth lists the layers whose tokens it averages."""
     mean: tuple[float, float, float] | None = None

@@ -5,9 +5,11 @@ import signal
 from pathlib import Path
 
 import pytest
-from support.images import write_images
+from support.images import STRANGE, write_classes, write_images
 from support.running import answer, cli, refusal
 
+from apexctl.data.benchmarks.catalogue import GROUPS
+from apexctl.engine.studies.variants import STUDIES
 from apexctl.engine.training.step import Trainer
 from apexctl.method.objectives.registry import OBJECTIVES
 
@@ -84,3 +86,22 @@ def test_the_k_studies_count_prototypes_in_every_format(ablate):
 
 def test_an_unknown_study_lists_the_real_ones():
     assert "k-strategy" in refusal("ablate", "k")
+
+
+def test_every_missing_set_is_named_before_any_training(photos, frozen, data_root, steps):
+    message = refusal("ablate", "methods", "--dataset", photos, "--recipe", frozen, "--ood", "imagenet-fix,lsun-fix")
+    assert all(part in message for part in ("2 sets", "imagenet-fix has no", "lsun-fix has no"))
+    assert not steps
+
+
+def test_the_main_table_shows_the_papers_means_and_how_the_run_departs(data_root, monkeypatch):
+    kept = [variant for variant in STUDIES["methods"] if variant.name in ("PALM", "VOS", "dmpl-like")]
+    monkeypatch.setitem(STUDIES, "methods", kept)
+    write_classes(data_root / "cifar100", 8)
+    for name in GROUPS["cifar100"]["far"]:
+        write_images(data_root / name, STRANGE, 3)
+    study = ["ablate", "methods", "--dataset", "cifar100", "--seeds", 1, "--epochs", 1, "--set", "width=4"]
+    result = cli(*study, "--format", "markdown")
+    printed = [line.split("|")[-2].strip() for line in result.stdout.splitlines()[2:]]
+    assert printed == ["33.41 / 92.47", "64.18 / 83.95", ""]
+    assert all(part in result.stderr for part in ("not the paper's setting", "epochs=1", "stand-in"))

@@ -20,7 +20,7 @@ from apexctl.data.images.levels import to_grey_of_version_1
 from apexctl.errors import ImageError, InputError, import_extra
 
 Pixels = NDArray[np.uint8]
-Frame = Literal["centre", "whole", "own", "original"]
+Frame = Literal["centre", "whole", "own", "openood", "original"]
 
 VERSION = 2
 MAX_PIXELS = 500_000_000
@@ -107,6 +107,7 @@ class Decoder:
 
     centre, whole: the picture's centre square, or all of it squeezed to fit, at `size` by `size`.
     own: all of it in its own shape, within the area of that square, in whole squares of `cell` pixels.
+    openood: the centre as OpenOOD cuts it, from the stored colours and with no regard to EXIF.
     original: all of it, not resized.
 
     A run keeps the `version` of the rules that it was trained under, because its calibration holds for no other.
@@ -118,7 +119,8 @@ class Decoder:
     cell: int = 1
 
     def __call__(self, content: bytes) -> Pixels:
-        return self.pixels(load(content, MAX_PIXELS if self.frame == "original" else self.size, self.version)[0])
+        least = MAX_PIXELS if self.frame in ("original", "openood") else self.size
+        return self.pixels(load(content, least, self.version)[0])
 
     def shape(self, width: int, height: int) -> tuple[int, int]:
         """The width and height that a picture is brought to."""
@@ -130,6 +132,8 @@ class Decoder:
         return sides if width >= height else (sides[1], sides[0])
 
     def pixels(self, image: Image.Image) -> Pixels:
+        if self.frame == "openood":
+            return _as_openood(image, self.size)
         profile, image = image.info.get("icc_profile"), _as_shown(image, self.version)
         side = min(image.size)
         left, top = (image.width - side) / 2, (image.height - side) / 2
@@ -140,6 +144,15 @@ class Decoder:
 
 
 ORIGINAL = Decoder(0, "original")
+
+
+def _as_openood(image: Image.Image, size: int) -> Pixels:
+    """The short side goes to 32 px for a square of 32, and to 256 for one of 224."""
+    short = size if size <= 64 else round(size * 256 / 224)
+    width, height = (short * side // min(image.size) for side in image.size)
+    left, top = round((width - size) / 2), round((height - size) / 2)
+    resized = image.convert("RGB").resize((width, height), Image.Resampling.BILINEAR)
+    return np.array(resized.crop((left, top, left + size, top + size)))
 
 
 def _as_shown(image: Image.Image, version: int) -> Image.Image:

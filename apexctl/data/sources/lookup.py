@@ -6,6 +6,7 @@ from pathlib import Path
 
 from apexctl.data.benchmarks.catalogue import ALIASES, BENCHMARKS, Benchmark
 from apexctl.data.benchmarks.on_disk import local_copy
+from apexctl.data.benchmarks.openood import Lists
 from apexctl.data.sources.archive import ARCHIVE_SUFFIXES
 from apexctl.data.sources.benchmark import read_benchmark
 from apexctl.data.sources.listing import Entry, Listing, Reading, ReadOptions, report_skipped
@@ -99,6 +100,8 @@ def find_source(given: str | Path, options: ReadOptions = _NO_OPTIONS) -> Source
         name = text if under_root.exists() else ALIASES.get(text.lower(), text.lower())
         if name in BENCHMARKS or under_root.exists():
             return Source(name, name, BENCHMARKS.get(name), options)
+        if lists := Lists.of(name):
+            return Source(str(lists.path(name, "train").resolve()), name, options=options)
     similar = difflib.get_close_matches(text, BENCHMARKS, 1)
     raise InputError(
         f'"{text}" is not a file, a folder, or a data set under {data_root()}. '

@@ -3,11 +3,12 @@
 import hashlib
 import json
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from statistics import fmean
 
+from apexctl.data.sources.lookup import Source
 from apexctl.data.splits import make_splits
 from apexctl.devices import DeviceChoice
 from apexctl.engine.encoded_sets import KNOWN, EncodedSets
@@ -15,8 +16,9 @@ from apexctl.engine.ood_sets import choose_images, resolve_ood
 from apexctl.engine.open_run import Plan, Request, describe_splits, make_plan
 from apexctl.engine.processes import current_world, start_world
 from apexctl.engine.stages.train import complete
+from apexctl.engine.studies.published import Published, departures, published_figures
 from apexctl.engine.studies.variants import STUDIES, Variant
-from apexctl.errors import InputError
+from apexctl.errors import InputError, counted
 from apexctl.method.objectives.registry import OBJECTIVES
 from apexctl.method.quality import COLLISION_THRESHOLD
 from apexctl.method.statistics.comparison import Summary, summarise
@@ -32,11 +34,12 @@ Figures = dict[str, float]
 
 @dataclass(frozen=True)
 class Row:
-    """Each figure is a mean over the OOD sets, summarised over the seeds."""
+    """Each figure is a mean over the OOD sets, summarised over the seeds. `published` is the paper's mean."""
 
     variant: str
     scorer: str
     figures: dict[str, Summary]
+    published: Published | None
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,7 @@ class Study:
     baseline: str
     fpr95_meaning: str
     rows: list[Row]
+    published_caveats: list[str]
 
 
 def ablate(
@@ -66,7 +70,8 @@ def ablate(
         raise InputError(f'There is no study "{study}". Choose from: {", ".join(STUDIES)}.')
     world, variants = start_world(device, reporter), STUDIES[study]
     base = world.on_main(lambda: make_plan(request))
-    names = list(resolve_ood(ood, base.source.address, bool(base.recipe.leave_out)))
+    sources = resolve_ood(ood, base.source.address, bool(base.recipe.leave_out))
+    world.on_main(lambda: _check_sources(filter(None, sources.values()), reporter))
     data = world.on_main(lambda: _data_fingerprint(base, reporter))
     all_seeds = list(range(base.recipe.seed, base.recipe.seed + seeds))
 
@@ -84,6 +89,7 @@ def ablate(
             jobs[recipe].append(variant)
 
     measured: dict[str, list[Figures]] = defaultdict(list)
+    published: dict[str, Published | None] = {}
     with reporter.task(f"Study {study}", len(jobs)) as advance:
         for recipe, sharing in jobs.items():
             advance(0, f"{sharing[0].name}, seed {recipe.seed}")
@@ -92,14 +98,29 @@ def ablate(
             encoded = EncodedSets(run, sets, reporter)
             for variant in sharing:
                 measured[variant.name].append(_measure(encoded, variant, recipe))
+                printed = published_figures(run.record, [variant.scorer], list(sources)) if study == "methods" else []
+                published[variant.name] = next((each for each in printed if each.ood == "mean"), None)
             advance()
 
-    rows = [_row(variant, measured, variants[0]) for variant in variants]
-    result = Study(
-        study, base.source.shown_as, base.recipe_name, all_seeds, names, variants[0].name, FPR95_MEANING["id"], rows
-    )
+    counts = {name or run.record.dataset: len(samples) for name, samples in encoded.samples.items()}
+    caveats = departures(run.record, base.recipe.essentials(), counts) if any(published.values()) else []
+    rows = [Row(v.name, v.scorer, _summaries(v, measured, variants[0]), published[v.name]) for v in variants]
+    shown = base.source.shown_as, base.recipe_name, all_seeds, list(sources)
+    result = Study(study, *shown, variants[0].name, FPR95_MEANING["id"], rows, caveats)
     world.on_main(lambda: write_json(request.folder / STUDIES_FOLDER / f"{study}.json", asdict(result)))
     return result
+
+
+def _check_sources(sources: Iterable[Source], reporter: Reporter) -> None:
+    """Fetch every set now, and name all that are missing, so that no training is followed by a refusal."""
+    problems = []
+    for source in sources:
+        try:
+            source.read_held_out(reporter)
+        except InputError as error:
+            problems.append(f"\n  {error}")
+    if problems:
+        raise InputError(f"{counted(len(problems), 'set')} could not be read, so nothing trained:{''.join(problems)}")
 
 
 def _data_fingerprint(plan: Plan, reporter: Reporter) -> str:
@@ -163,12 +184,11 @@ def _measure(encoded: EncodedSets, variant: Variant, recipe: Recipe) -> Figures:
     return figures
 
 
-def _row(variant: Variant, measured: dict[str, list[Figures]], baseline: Variant) -> Row:
+def _summaries(variant: Variant, measured: dict[str, list[Figures]], baseline: Variant) -> dict[str, Summary]:
     def column(of: Variant, figure: str) -> list[float]:
         return [figures[figure] for figures in measured[of.name]]
 
-    figures = {
+    return {
         figure: summarise(column(variant, figure), None if variant is baseline else column(baseline, figure))
         for figure in measured[variant.name][0]
     }
-    return Row(variant.name, variant.scorer, figures)

@@ -30,11 +30,16 @@ from apexctl.storage import open_output, write_json
 from apexctl.version import __version__
 
 _TOLERANCE = 0.01
+_BICUBIC = "scale {} with Pillow's bicubic filter".format
 _RESIZING = {
-    "centre": "the centre square to size",
-    "whole": "the whole picture, whatever its shape, to size",
-    "own": "the whole picture to its own shape (with n = size / cell and a = long side / short side, the short side "
-    "has s = max(1, round(n / sqrt(a))) cells, and the long side min(round(s * a), floor(n * n / s)))",
+    "centre": _BICUBIC("the centre square to size"),
+    "whole": _BICUBIC("the whole picture, whatever its shape, to size"),
+    "own": _BICUBIC(
+        "the whole picture to its own shape (with n = size / cell and a = long side / short side, the short side "
+        "has s = max(1, round(n / sqrt(a))) cells, and the long side min(round(s * a), floor(n * n / s)))"
+    ),
+    "openood": "scale the short side to size (times 256 / 224 if size is over 64) with Pillow's bilinear filter, "
+    "and cut out the centre",
 }
 
 
@@ -102,8 +107,8 @@ def export(output: Path | None, *, run: Path | None, device: DeviceChoice, repor
         "cell": cell,
         "layout": "NHWC",
         "dtype": "uint8",
-        "colour": "sRGB, upright, transparency over white",
-        "resize": f"scale {_RESIZING[detector.encoder.frame]} with Pillow's bicubic filter",
+        "colour": "RGB, as stored" if decoder.frame == "openood" else "sRGB, upright, transparency over white",
+        "resize": _RESIZING[decoder.frame],
         "frame": detector.encoder.frame,
         "in_graph": {key: detector.encoder.description[key] for key in ("input_size", "mean", "std")},
     }

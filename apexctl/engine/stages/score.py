@@ -1,18 +1,20 @@
 """The score stage: detection metrics against out-of-distribution sets."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, fields
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from statistics import fmean
 
 from torch import Tensor
 
+from apexctl.data.benchmarks.openood import OPENOOD_GROUPS, Lists
 from apexctl.data.sources.listing import ReadOptions
 from apexctl.devices import DeviceChoice
 from apexctl.engine.encoded_sets import KNOWN, EncodedSets
 from apexctl.engine.masks import against_masks
-from apexctl.engine.ood_sets import choose_images
+from apexctl.engine.ood_sets import choose_images, groups_of, or_default
 from apexctl.engine.processes import start_world
+from apexctl.engine.studies.leaderboard import leaderboard_figures, protocol_departures
 from apexctl.engine.studies.published import Published, departures, published_figures
 from apexctl.errors import ApexError, InputError
 from apexctl.judge import Judge
@@ -22,7 +24,7 @@ from apexctl.method.statistics.pixel_metrics import PixelMetrics
 from apexctl.progress import SILENT, Reporter
 from apexctl.recipe import Recipe
 from apexctl.run.files import METRICS, SCORES
-from apexctl.run.record import Run
+from apexctl.run.record import Record, Run
 from apexctl.run.writing import writing
 from apexctl.storage import write_json, write_tensors
 
@@ -52,6 +54,18 @@ class Mean:
 
 
 @dataclass(frozen=True)
+class _Group:
+    scorer: str
+    ood: str
+    sets: list[str]
+
+
+@dataclass(frozen=True)
+class GroupMean(Mean, _Group):
+    """One scorer's mean over the sets of a group, such as far."""
+
+
+@dataclass(frozen=True)
 class Evaluation:
     """Everything is in percent. `accuracy` needs known images with labels, and `pixels` needs maps and masks."""
 
@@ -65,6 +79,8 @@ class Evaluation:
     published: list[Published]
     published_caveats: list[str]
     pixels: PixelMetrics | None = None
+    groups: list[GroupMean] = field(default_factory=list)
+    openood_caveats: list[str] = field(default_factory=list)
 
 
 def score(
@@ -76,18 +92,21 @@ def score(
     alpha: float | None = None,
     limit: int | None = None,
     id_limit: int | None = None,
-    positive: Positive = "id",
+    positive: Positive | None = None,
     table: Mapping[str, str | None] | None = None,
     device: DeviceChoice = None,
     reporter: Reporter = SILENT,
 ) -> Evaluation:
     """Measure each scorer on the known images against each OOD set, and keep the result for the report."""
-    if positive not in FPR95_MEANING:
+    if positive not in (None, *FPR95_MEANING):
         raise InputError(f'positive is "{positive}"; it must be "id" or "ood".')
     opened, world = Run.trained(run_folder(run)), start_world(device, reporter)
     recipe = opened.recipe.with_settings({} if alpha is None else {"alpha": alpha})
     names = _scorer_names(scorers, recipe, len(opened.classes))
     sources = [ood] if isinstance(ood, str | Path) else ood
+    dataset = opened.record.dataset
+    groups = groups_of(or_default(sources, dataset, bool(recipe.leave_out)), dataset)
+    positive = positive or _usual_positive(groups)
     sets = world.on_main(
         lambda: choose_images(opened, sources, known, limit, id_limit, reporter, ReadOptions(**table or {}))
     )
@@ -107,8 +126,10 @@ def score(
                 "images more familiar than the known ones. Check that the sets are not swapped."
             )
 
-    counts = {name or opened.record.dataset: len(samples) for name, samples in encoded.samples.items()}
-    published = published_figures(opened.record, names, list(sets.ood)) if positive == "id" else []
+    counts = {name or dataset: len(samples) for name, samples in encoded.samples.items()}
+    published = published_figures(opened.record, names, list(sets.ood))
+    if positive == "ood":  # the paper's FPR95 has the other meaning
+        published = [replace(each, fpr95=None) for each in published]
     has_masks = bool(recipe.patch_layers) and any(s.path in sets.masks for each in sets.ood.values() for s in each)
     evaluation = Evaluation(
         accuracy=encoded.accuracy(judges[0]),
@@ -121,10 +142,33 @@ def score(
         published=published,
         published_caveats=departures(opened.record, recipe.essentials(), counts) if published else [],
         pixels=world.on_main(lambda: against_masks(encoded, sets.masks, reporter)) if has_masks else None,
+        groups=[_group_mean(results, name, *group) for name in names for group in groups.items()],
     )
+    evaluation = _beside_openood(evaluation, opened.record, [group for group in groups if group in OPENOOD_GROUPS])
     if world.is_main:
         _store(encoded, judges[0], evaluation, scores, reporter)
     return evaluation
+
+
+def _usual_positive(groups: Collection[str]) -> Positive:
+    theirs = [group in OPENOOD_GROUPS for group in groups]
+    if any(theirs) and not all(theirs):
+        raise InputError(
+            "FPR95 keeps 95% of the known images in the paper's groups, and catches 95% of the OOD images in "
+            "OpenOOD's. Score them apart, or choose one meaning with --positive id or --positive ood."
+        )
+    return "ood" if any(theirs) else "id"
+
+
+def _beside_openood(evaluation: Evaluation, record: Record, groups: list[str]) -> Evaluation:
+    if not groups or (lists := Lists.of(record.dataset)) is None:
+        return evaluation
+    members = {shown: name for group in groups for shown, name in lists.members(group).items()}
+    images = {lists.known: evaluation.id_images}
+    images |= {members[result.ood]: result.images for result in evaluation.results if result.ood in members}
+    figures = leaderboard_figures(lists, record, list(evaluation.mean), groups)
+    caveats = protocol_departures(lists, record, images, bool(figures))
+    return replace(evaluation, published=evaluation.published + figures, openood_caveats=caveats)
 
 
 def _scorer_names(asked: Sequence[str], recipe: Recipe, classes: int) -> list[str]:
@@ -142,7 +186,12 @@ def _scorer_names(asked: Sequence[str], recipe: Recipe, classes: int) -> list[st
 
 
 def _mean(results: list[Result]) -> Mean:
-    return Mean(*(fmean(getattr(result, field.name) for result in results) for field in fields(Mean)))
+    return Mean(*(fmean(getattr(result, each.name) for result in results) for each in fields(Mean)))
+
+
+def _group_mean(results: list[Result], scorer: str, group: str, sets: list[str]) -> GroupMean:
+    mean = _mean([result for result in results if result.scorer == scorer and result.ood in sets])
+    return GroupMean(scorer, group, sets, **vars(mean))
 
 
 def _store(

@@ -68,14 +68,14 @@ def test_a_run_that_dies_resumes_to_identical_tensors(home, monkeypatch, kind, o
 
 @pytest.mark.parametrize("objective", ["vos", "npos", "csi", "dmpl-like"])
 def test_the_newer_rivals_give_verdicts_by_their_own_scorers(trained, photos, strangers, objective):
-    trained("scratch", "--set", f"objective={objective}", "--epochs", 12)
+    trained("scratch", "--set", f"objective={objective}", "--set", "width=8", "--epochs", 12)
     assert next(iter(answer("score", "--ood", strangers)["mean"])) == OBJECTIVES[objective].own_scorer
     rows = answer("predict", photos)["predictions"]
     assert sum(row["class"] == Path(row["path"]).parent.name for row in rows) > 0.7 * len(rows)
 
 
 def test_a_csi_run_exports_all_four_turns(trained, strangers):
-    trained("scratch", "--set", "objective=csi", "--epochs", 12)
+    trained("scratch", "--set", "objective=csi", "--set", "width=8", "--epochs", 12)
     assert answer("export")["bytes"]  # it refuses a graph whose scores differ
 
 

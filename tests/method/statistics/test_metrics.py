@@ -49,3 +49,9 @@ def test_paired_differences_agree_with_scipy():
     assert summary.difference == pytest.approx(0.6)
     assert summary.difference_ci == pytest.approx(ttest_rel(values, baseline).confidence_interval())
     assert summarise([1.0], [2.0]).difference_ci is None
+
+
+@pytest.mark.parametrize(("positive", "fpr95"), [("ood", 80), ("id", 60)])
+def test_fpr95_in_either_meaning_on_a_case_worked_by_hand(positive, fpr95):
+    metrics = detection_metrics(np.arange(1.0, 11), np.array([2.5, 7.5, 9.5, 11, 12]), positive)
+    assert (metrics.auroc, metrics.fpr95) == pytest.approx((76, fpr95))
