@@ -4,17 +4,11 @@ from pathlib import Path
 from typing import Any
 
 from torch import Tensor, nn
-from torchvision.models.resnet import BasicBlock, Bottleneck
 
 from apexctl.models.backbone import Backbone
 from apexctl.storage import Tensors
 
-DEPTHS = {
-    "resnet10": (BasicBlock, (1, 1, 1, 1)),
-    "resnet18": (BasicBlock, (2, 2, 2, 2)),
-    "resnet34": (BasicBlock, (3, 4, 6, 3)),
-    "resnet50": (Bottleneck, (3, 4, 6, 3)),
-}
+DEPTHS = {"resnet10": (1, 1, 1, 1), "resnet18": (2, 2, 2, 2), "resnet34": (3, 4, 6, 3), "resnet50": (3, 4, 6, 3)}
 
 
 def _stage(block: Any, depth: int, inputs: int, planes: int, stride: int) -> nn.Sequential:
@@ -29,7 +23,9 @@ class ResNet(Backbone):
     """Tensors are named as in torchvision and timm. The small stem is a 3×3 convolution with no max-pool."""
 
     def __init__(self, name: str, width: int, small_stem: bool) -> None:
-        block, depths = DEPTHS[name]
+        from torchvision.models.resnet import BasicBlock, Bottleneck  # it takes as long to load as torch does
+
+        block, depths = Bottleneck if name == "resnet50" else BasicBlock, DEPTHS[name]
         widths = [width] + [width * 2**stage * block.expansion for stage in range(4)]
         super().__init__(widths[-1], {"kind": "resnet", "name": name, "width": width, "small_stem": small_stem})
         kernel, stride = (3, 1) if small_stem else (7, 2)

@@ -58,3 +58,10 @@ def test_the_demo_runs_with_no_network(monkeypatch, tmp_path):
     assert [row["auroc"] >= 99 for row in figures] == [True, True]
     assert all(row["cohesion"] > 0.9 for row in answer("quality", "--run", "apex-demo")["prototypes"] if row["samples"])
     assert (tmp_path / "apex-demo/report.html").exists()
+
+
+def test_reading_prototypes_loads_no_model_library(run):
+    program = "import sys, apexctl; apexctl.quality(); apexctl.collisions(); print(*sys.modules)"
+    assert not {"torchvision", "transformers", "sklearn", "accelerate"} & set(
+        python("-c", program).stdout.decode().split()
+    )

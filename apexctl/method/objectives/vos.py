@@ -4,7 +4,6 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from scipy.special import chdtri
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 
@@ -20,6 +19,8 @@ def least_likely(rng: np.random.Generator, classes: int, dim: int, draws: int = 
 
     Its direction is uniform, and its squared length is the largest of that many χ² values.
     """
+    from scipy.special import chdtri  # every command loads the objectives, and only this one needs SciPy
+
     direction = rng.standard_normal((classes, dim))
     squared = chdtri(dim, -np.expm1(-rng.standard_exponential((classes, 1)) / draws))
     return torch.from_numpy(direction * np.sqrt(squared) / np.linalg.norm(direction, axis=1, keepdims=True)).float()
