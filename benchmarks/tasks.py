@@ -7,39 +7,14 @@ from pathlib import Path
 
 from apexctl.data.samples import by_class, identify, subset
 from apexctl.data.sources.lookup import find_source
+from apexctl.engine.studies.modes import CIFAR100_GROUPS
 from apexctl.locations import data_root
 from apexctl.progress import SILENT
 from apexctl.recipe import Settings
 
-# CIFAR-100's twenty official groups of five classes, under three broad labels.
-GROUPS = {
-    "plants": (
-        "orchid poppy rose sunflower tulip",
-        "apple mushroom orange pear sweet_pepper",
-        "maple_tree oak_tree palm_tree pine_tree willow_tree",
-    ),
-    "things": (
-        "bottle bowl can cup plate",
-        "clock keyboard lamp telephone television",
-        "bed chair couch table wardrobe",
-        "bridge castle house road skyscraper",
-        "cloud forest mountain plain sea",
-        "bicycle bus motorcycle pickup_truck train",
-        "lawn_mower rocket streetcar tank tractor",
-    ),
-    "animals": (
-        "beaver dolphin otter seal whale",
-        "aquarium_fish flatfish ray shark trout",
-        "bee beetle butterfly caterpillar cockroach",
-        "bear leopard lion tiger wolf",
-        "camel cattle chimpanzee elephant kangaroo",
-        "fox porcupine possum raccoon skunk",
-        "crab lobster snail spider worm",
-        "baby boy girl man woman",
-        "crocodile dinosaur lizard snake turtle",
-        "hamster mouse rabbit shrew squirrel",
-    ),
-}
+# The broad labels of CIFAR-100's twenty official groups. The groups that are not named here are animals.
+PLANTS = ("flowers", "fruit_and_vegetables", "trees")
+THINGS = ("food_containers", "household_", "large_man", "large_natural", "vehicles_")
 
 
 @dataclass(frozen=True)
@@ -65,11 +40,12 @@ def _broad(folder: Path) -> Task:
         for part in ("cifar100/train", "cifar100/test")
     )
     known, unseen = [], []
-    for label, groups in GROUPS.items():
-        for names in map(str.split, groups):
-            known += [(s.path, label, "train") for name in names[:3] for s in subset(train[name], 20, 0)]
-            known += [(s.path, label, "test") for name in names[:3] for s in subset(test[name], 6, 0)]
-            unseen += [(s.path, name, "test") for name in names[3:] for s in subset(test[name], 9, 0)]
+    for group, kinds in CIFAR100_GROUPS.items():
+        label = "plants" if group in PLANTS else "things" if group.startswith(THINGS) else "animals"
+        names = kinds.split()
+        known += [(s.path, label, "train") for name in names[:3] for s in subset(train[name], 20, 0)]
+        known += [(s.path, label, "test") for name in names[:3] for s in subset(test[name], 6, 0)]
+        unseen += [(s.path, name, "test") for name in names[3:] for s in subset(test[name], 9, 0)]
     return Task(write_table(folder / "broad.csv", known), {write_table(folder / "broad-unseen.csv", unseen): None})
 
 

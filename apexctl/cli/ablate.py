@@ -22,6 +22,13 @@ if TYPE_CHECKING:
     from apexctl.method.statistics.comparison import Summary
 
 _BY_SUFFIX = {".json": "json", ".csv": "csv", ".md": "markdown", ".tex": "latex"}
+# By study: a figure's name, its heading and its decimals.
+_OF_K = {"prototypes": ("Prototypes", 0), "collisions": ("Collisions", 1)}
+_EXTRA_COLUMNS = {
+    "methods": {"accuracy": ("Accuracy", 1)},
+    **{study: _OF_K | {"min_separation": ("Lowest separation", 3)} for study in ("k-strategy", "fixed-k")},
+    "modes": _OF_K | {"counts_recovered": ("True K, %", 0), "count_correlation": ("Rank correlation", 2)},
+}
 
 
 @click.command("ablate")
@@ -53,7 +60,7 @@ def command(
 ) -> None:
     """Run one of the paper's studies over several seeds.
 
-    STUDY is methods, k-strategy, fixed-k, quality-terms or alpha.
+    STUDY is methods, k-strategy, fixed-k, quality-terms, alpha or modes.
     """
     from apexctl.engine.open_run import Request
     from apexctl.engine.stages.ablate import ablate
@@ -63,9 +70,10 @@ def command(
     form = "json" if as_json else form or _BY_SUFFIX.get(output.suffix.lower() if output else "", "table")
     with destination(output) as file:
         _write(result, form, file)
+    baselines = " or ".join(f'"{row.variant}"' for row in result.rows if row.figures["auroc"].difference is None)
     remark(
         f"Mean over {', '.join(result.ood)}; ± is the standard deviation over {counted(seeds, 'seed')}. A difference "
-        f'from "{result.baseline}" is paired by seed; if its 95% interval holds 0, it may be noise. '
+        f"from {baselines} is paired by seed; if its 95% interval holds 0, it may be noise. "
         f"FPR95 is {result.fpr95_meaning}."
     )
     if result.published_caveats:
@@ -87,14 +95,8 @@ def _difference(summary: "Summary") -> str:
 
 
 def _cells(result: "Study") -> list[list[str]]:
-    """The header and the rows. The studies of K also show what became of the prototypes."""
-    extra = {"accuracy": ("Accuracy", 1)} if result.study == "methods" else {}
-    if result.study in ("k-strategy", "fixed-k"):
-        extra = {
-            "prototypes": ("Prototypes", 0),
-            "collisions": ("Collisions", 1),
-            "min_separation": ("Lowest separation", 3),
-        }
+    """The header and the rows."""
+    extra = _EXTRA_COLUMNS.get(result.study, {})
     table = [["Variant", "FPR95", "Difference", "AUROC", "Difference", *(title for title, _ in extra.values())]]
     for row in result.rows:
         main = [

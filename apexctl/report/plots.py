@@ -120,11 +120,13 @@ def embedding_map(
 
 @_chart
 def study(axes: Axes, result: Mapping[str, Any]) -> None:
-    for position, row in enumerate(result["rows"][1:]):
-        auroc = row["figures"]["auroc"]
+    rows = {row["variant"]: row["figures"]["auroc"] for row in result["rows"]}
+    baselines = [name for name, auroc in rows.items() if auroc["difference"] is None]
+    compared = {name: auroc for name, auroc in rows.items() if name not in baselines}
+    for position, auroc in enumerate(compared.values()):
         margin = auroc["difference_ci"][1] - auroc["difference"] if auroc["difference_ci"] else None
         axes.errorbar(auroc["difference"], position, xerr=margin, fmt="o", color=_BLUE, capsize=3)
     axes.axvline(0, color=_INK, linewidth=1)
-    axes.set_yticks(range(len(result["rows"]) - 1), [row["variant"] for row in result["rows"][1:]])
+    axes.set_yticks(range(len(compared)), list(compared))
     axes.invert_yaxis()
-    axes.set_xlabel(f"AUROC minus that of {result['baseline']}")
+    axes.set_xlabel(f"AUROC minus that of {' or '.join(baselines)}")

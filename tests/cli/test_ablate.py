@@ -2,6 +2,7 @@ import csv
 import io
 import shutil
 import signal
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -9,6 +10,7 @@ from support.images import STRANGE, write_classes, write_images
 from support.running import answer, cli, refusal
 
 from apexctl.data.benchmarks.catalogue import GROUPS
+from apexctl.engine.studies.modes import recovery
 from apexctl.engine.studies.variants import STUDIES
 from apexctl.engine.training.step import Trainer
 from apexctl.method.objectives.registry import OBJECTIVES
@@ -105,3 +107,38 @@ def test_the_main_table_shows_the_papers_means_and_how_the_run_departs(data_root
     printed = [line.split("|")[-2].strip() for line in result.stdout.splitlines()[2:]]
     assert printed == ["33.41 / 92.47", "64.18 / 83.95", ""]
     assert all(part in result.stderr for part in ("not the paper's setting", "epochs=1", "stand-in"))
+
+
+def test_the_modes_study_merges_classes_of_equal_size_and_compares_within_a_scorer(frozen):
+    kinds = write_classes(Path("kinds"), 24, classes=[f"kind-{letter}" for letter in "abcdefghijklmno"])
+    study = answer(
+        "ablate", "modes", "--dataset", kinds, "--recipe", frozen, "--seeds", 1, "--set", "near_copies=false"
+    )
+
+    listed = list(csv.DictReader(Path("apex-run/studies/modes.csv").read_text().splitlines()))
+    found = Counter((row["label"], Path(row["path"]).parent.name[-1]) for row in listed if row["split"] == "train")
+    merged = {("group 1", "a"): 20, ("group 2", "f"): 10, ("group 2", "g"): 10}
+    merged |= {("group 3", "k"): 7, ("group 3", "l"): 7, ("group 3", "m"): 6}
+    assert found == merged | {("unseen", letter): 1 for letter in "bcdehijno"}
+
+    rows = {row["variant"]: row["figures"] for row in study["rows"]}
+    mean = {variant: {name: figure["mean"] for name, figure in row.items()} for variant, row in rows.items()}
+    assert (mean["fixed 3, paos"]["counts_recovered"], mean["fixed 3, paos"]["prototypes"]) == (
+        pytest.approx(100 / 3),
+        9,
+    )
+    for scorer in ("prototype", "paos"):
+        gain = mean[f"fixed 1, {scorer}"]["auroc"] - mean[f"bic, {scorer}"]["auroc"]
+        assert rows[f"fixed 1, {scorer}"]["auroc"]["difference"] == pytest.approx(gain)
+    assert study["ood"] == ["left-out"]
+    cli("train", "--dataset", kinds, "--recipe", frozen)
+    assert "The modes study" in Path(answer("report")["output"]).read_text()
+
+
+def test_counts_are_compared_by_class_and_by_rank():
+    found = recovery({"c": 9, "b": 2, "a": 4, "d": 20}, {"a": 1, "b": 2, "c": 3, "d": 4})
+    assert found == pytest.approx({"counts_recovered": 25, "count_correlation": 1 - 6 * 2 / (4 * 15)})
+
+
+def test_the_modes_study_needs_ten_classes(photos, frozen):
+    assert "has 3 classes" in refusal("ablate", "modes", "--dataset", photos, "--recipe", frozen)

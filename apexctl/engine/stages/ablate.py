@@ -16,6 +16,7 @@ from apexctl.engine.ood_sets import choose_images, resolve_ood
 from apexctl.engine.open_run import Plan, Request, describe_splits, make_plan
 from apexctl.engine.processes import current_world, start_world
 from apexctl.engine.stages.train import complete
+from apexctl.engine.studies.modes import merge_classes, recovery
 from apexctl.engine.studies.published import Published, departures, published_figures
 from apexctl.engine.studies.variants import STUDIES, Variant
 from apexctl.errors import InputError, counted
@@ -70,6 +71,10 @@ def ablate(
         raise InputError(f'There is no study "{study}". Choose from: {", ".join(STUDIES)}.')
     world, variants = start_world(device, reporter), STUDIES[study]
     base = world.on_main(lambda: make_plan(request))
+    true_counts: dict[str, int] = {}
+    if study == "modes":
+        table = request.folder / STUDIES_FOLDER / "modes.csv"
+        base, true_counts = world.on_main(lambda: merge_classes(base, table, reporter))
     sources = resolve_ood(ood, base.source.address, bool(base.recipe.leave_out))
     world.on_main(lambda: _check_sources(filter(None, sources.values()), reporter))
     data = world.on_main(lambda: _data_fingerprint(base, reporter))
@@ -97,14 +102,14 @@ def ablate(
             sets = world.on_main(lambda: choose_images(run, ood, None, limit, id_limit, reporter))  # noqa: B023
             encoded = EncodedSets(run, sets, reporter)
             for variant in sharing:
-                measured[variant.name].append(_measure(encoded, variant, recipe))
+                measured[variant.name].append(_measure(encoded, variant, recipe, true_counts))
                 printed = published_figures(run.record, [variant.scorer], list(sources)) if study == "methods" else []
                 published[variant.name] = next((each for each in printed if each.ood == "mean"), None)
             advance()
 
     counts = {name or run.record.dataset: len(samples) for name, samples in encoded.samples.items()}
     caveats = departures(run.record, base.recipe.essentials(), counts) if any(published.values()) else []
-    rows = [Row(v.name, v.scorer, _summaries(v, measured, variants[0]), published[v.name]) for v in variants]
+    rows = [Row(v.name, v.scorer, _summaries(v, measured, variants[0].name), published[v.name]) for v in variants]
     shown = base.source.shown_as, base.recipe_name, all_seeds, list(sources)
     result = Study(study, *shown, variants[0].name, FPR95_MEANING["id"], rows, caveats)
     world.on_main(lambda: write_json(request.folder / STUDIES_FOLDER / f"{study}.json", asdict(result)))
@@ -171,7 +176,7 @@ class _Quiet(Reporter):
         self.warn, self.task = reporter.warn, reporter.task  # type: ignore[method-assign]
 
 
-def _measure(encoded: EncodedSets, variant: Variant, recipe: Recipe) -> Figures:
+def _measure(encoded: EncodedSets, variant: Variant, recipe: Recipe, true_counts: dict[str, int]) -> Figures:
     judge = encoded.judge(variant.scorer, recipe.with_settings(variant.scoring))
     scores = encoded.scores(judge)
     metrics = [detection_metrics(scores[KNOWN], scores[name], resamples=1) for name in scores if name != KNOWN]
@@ -181,14 +186,18 @@ def _measure(encoded: EncodedSets, variant: Variant, recipe: Recipe) -> Figures:
         figures["prototypes"] = len(rated.vectors)
         figures["collisions"] = int((rated.separation < COLLISION_THRESHOLD).sum())
         figures["min_separation"] = float(rated.separation.min())
+        if true_counts:
+            k = dict(zip(encoded.run.classes, rated.classes.bincount().tolist(), strict=True))
+            figures |= recovery(k, true_counts)
     return figures
 
 
-def _summaries(variant: Variant, measured: dict[str, list[Figures]], baseline: Variant) -> dict[str, Summary]:
-    def column(of: Variant, figure: str) -> list[float]:
-        return [figures[figure] for figures in measured[of.name]]
+def _summaries(variant: Variant, measured: dict[str, list[Figures]], first: str) -> dict[str, Summary]:
+    def column(name: str, figure: str) -> list[float]:
+        return [figures[figure] for figures in measured[name]]
 
+    own, baseline = variant.name, variant.against or first
     return {
-        figure: summarise(column(variant, figure), None if variant is baseline else column(baseline, figure))
-        for figure in measured[variant.name][0]
+        figure: summarise(column(own, figure), None if own == baseline else column(baseline, figure))
+        for figure in measured[own][0]
     }

@@ -1,18 +1,22 @@
-"""The paper's studies, as data. The first variant of each is its baseline."""
+"""The paper's studies, and our own test of its claim, as data."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from apexctl.recipe import Settings
 
 
 @dataclass(frozen=True)
 class Variant:
-    """`training` makes a run of its own; `scoring` only changes how a run is scored."""
+    """`training` makes a run of its own; `scoring` only changes how a run is scored.
+
+    It is compared with the variant that `against` names, or else with the first.
+    """
 
     name: str
     scorer: str
     training: Settings = field(default_factory=dict)
     scoring: Settings = field(default_factory=dict)
+    against: str | None = None
 
 
 def _method(name: str, objective: str, scorer: str) -> Variant:
@@ -20,11 +24,12 @@ def _method(name: str, objective: str, scorer: str) -> Variant:
 
 
 # The paper compares K under plain Mahalanobis, so that PAOS cannot reward a count of prototypes.
-_BIC = Variant("bic", "mahalanobis", {"objective": "apex", "strategy": "bic"})
-
-
 def _fixed(k: int) -> Variant:
     return Variant(f"fixed {k}", "mahalanobis", {"objective": "apex", "strategy": "fixed", "k": k})
+
+
+def _strategy(name: str) -> Variant:
+    return Variant(name, "mahalanobis", {"objective": "apex", "strategy": name})
 
 
 STUDIES = {
@@ -47,18 +52,17 @@ STUDIES = {
         _method("ODIN", "cross-entropy", "odin"),
         _method("ViM", "cross-entropy", "vim"),
     ],
-    "k-strategy": [
-        _fixed(6),
-        *(
-            Variant(name, "mahalanobis", {"objective": "apex", "strategy": name})
-            for name in ("random-uniform", "dirichlet-noise", "shuffle-bic")
-        ),
-        _BIC,
-    ],
-    "fixed-k": [_BIC, *map(_fixed, (1, 2, 4, 6, 8))],
+    "k-strategy": [_fixed(6), *map(_strategy, ("random-uniform", "dirichlet-noise", "shuffle-bic", "bic"))],
+    "fixed-k": [_strategy("bic"), *map(_fixed, (1, 2, 4, 6, 8))],
     "quality-terms": [
         Variant("none", "mahalanobis"),
         *(Variant(terms, "paos", scoring={"quality_terms": terms}) for terms in ("separation", "cohesion", "both")),
     ],
     "alpha": [Variant(f"alpha {a:g}", "paos", scoring={"alpha": a}) for a in (0, 0.1, 0.3, 0.5, 0.7, 1)],
+    # Three is the mean of the true counts.
+    "modes": [
+        replace(variant, name=f"{variant.name}, {scorer}", scorer=scorer, against=f"bic, {scorer}")
+        for scorer in ("prototype", "paos")
+        for variant in (_strategy("bic"), _strategy("shuffle-bic"), *map(_fixed, (1, 3, 10)))
+    ],
 }

@@ -90,3 +90,13 @@ def fit_clipped_knn(evidence: Evidence) -> State:
 
 def score_clipped_knn(state: State, features: Features) -> Tensor:
     return score_knn(state, _clipped(features, state["bound"]))
+
+
+def fit_prototype(evidence: Evidence) -> State:
+    """S = 1 − max_k z · p_k. It reads the prototypes and nothing else, so it shows what their number does."""
+    assert evidence.prototypes is not None
+    return {"prototypes": evidence.prototypes.vectors}
+
+
+def score_prototype(state: State, features: Features) -> Tensor:
+    return 1 - (features.outputs @ state["prototypes"].T).amax(dim=1)

@@ -7,6 +7,7 @@ SCORERS = {
     "fusion": Scorer(fusion.fit_fusion, fusion.score_fusion, needs="prototypes"),
     "patches": Scorer(hottest.fit_hottest, hottest.score_hottest, needs="patches"),
     "paos": Scorer(distance.fit_paos, distance.score_paos, needs="prototypes"),
+    "prototype": Scorer(distance.fit_prototype, distance.score_prototype, needs="prototypes"),
     "mahalanobis": Scorer(distance.fit_mahalanobis, distance.score_mahalanobis),
     "rmd": Scorer(distance.fit_rmd, distance.score_rmd, fewest_classes=2),
     "knn": Scorer(distance.fit_knn, distance.score_knn),

@@ -69,6 +69,11 @@ def test_clipped_knn_is_the_neighbour_distance_between_clipped_features():
     torch.testing.assert_close(toy.score("clipped-knn", toy.probes, knn_k=5), expected)
 
 
+def test_the_prototype_score_is_half_the_squared_distance_to_the_nearest():
+    toy = Toy()
+    torch.testing.assert_close(toy.score("prototype", toy.probes), torch.cdist(toy.probes, toy.means).amin(1) ** 2 / 2)
+
+
 def test_the_patch_score_is_the_mean_of_the_ten_hottest_unless_the_whole_image_is_far_out():
     toy = Toy(classes=2, spread=0.05)
     assert toy.score("patches", toy.x).tolist() == [14.5] * len(toy.x)
