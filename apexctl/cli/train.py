@@ -58,7 +58,7 @@ def show_training(result: "Training") -> None:
         where = counted(result.processes, "process")
         say(f"Trained {learnt} for {counted(result.epochs, 'epoch')} in {where}; final loss {result.loss:.3f}.", "bold")
     if result.foreign:
-        say(f"Set aside {counted(len(result.foreign), 'image')} that may not belong; `apexctl report` shows them:")
+        say(f"Did not learn from {counted(len(result.foreign), 'image')} that may not belong; the report shows them:")
         for name in result.foreign[:_NAMES]:
             say(f"  {name}")
         if len(result.foreign) > _NAMES:

@@ -1,6 +1,7 @@
 """What the caches hold, which of it a running job needs, and freeing the rest."""
 
 import os
+import re
 import time
 import uuid
 from collections import defaultdict
@@ -16,6 +17,7 @@ from apexctl.storage import remove, size_on_disk
 
 # Nothing else under the cache root is ever touched: the user may have pointed it at a folder of their own.
 KINDS = {"features": "features-v[0-9]*", "pixels": "pixels-v[0-9]*", "unpacked": "unpacked"}
+_CONTAINER = re.compile("unpacked/[0-9a-f]{24}")
 _JOBS, _TOKEN = ".jobs", uuid.uuid4().hex  # process numbers alone repeat between machines
 _alive: dict[Path, FileLock] = {}
 
@@ -80,7 +82,8 @@ def entries() -> list[CacheEntry]:
     for kind, pattern in KINDS.items():
         by_name = defaultdict(list)
         for path in cache_root().glob(f"{pattern}/*"):
-            by_name[_name(path)].append(path)
+            if kind != "unpacked" or _CONTAINER.fullmatch(_name(path)):
+                by_name[_name(path)].append(path)
         for name, paths in sorted(by_name.items()):
             with suppress(FileNotFoundError):  # a job has just renamed its draft
                 used = max(path.lstat().st_mtime for path in paths)

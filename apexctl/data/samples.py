@@ -1,7 +1,7 @@
 """Images identified by their content, and seeded choices among them that ignore names and containers."""
 
 import hashlib
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,11 +10,14 @@ import torch
 from torch import Tensor
 
 from apexctl.data.images.decode import load, read_file
+from apexctl.data.images.levels import GUESS
 from apexctl.data.parallel import in_parallel
 from apexctl.data.sources.listing import Entry, report_skipped
 from apexctl.data.vector_cache import VectorCache
 from apexctl.errors import ImageError
 from apexctl.progress import Reporter
+
+_MEASURED = ("short_side", "long_side", "white")
 
 
 @dataclass(frozen=True, slots=True)
@@ -22,6 +25,7 @@ class Sample:
     """A file that could be read. Its sides are known only once it has been decoded.
 
     `original` is the digest that stands for the picture, if this is one of several near-copies.
+    `white` is the value that was guessed to be white, in a file of more than 8 bits.
     """
 
     path: Path
@@ -31,6 +35,7 @@ class Sample:
     short_side: int = 0
     long_side: int = 0
     original: str | None = None
+    white: int = 0
 
     @property
     def picture(self) -> str:
@@ -43,7 +48,7 @@ def identify(entries: Sequence[Entry], reporter: Reporter, *, decode: bool) -> l
 
     With `decode`, an image never seen before is also decoded, so that no damaged file reaches a split.
     """
-    with VectorCache("sides", reporter) as cache:
+    with VectorCache("sides-and-white", reporter) as cache:
 
         def inspect(entry: Entry) -> tuple[str, Tensor | None] | ImageError:
             try:
@@ -64,16 +69,26 @@ def identify(entries: Sequence[Entry], reporter: Reporter, *, decode: bool) -> l
 
     pairs = list(zip(entries, results, strict=True))
     report_skipped(((entry.where, str(r)) for entry, r in pairs if isinstance(r, ImageError)), reporter)
-    known = {digest: values.tolist() for digest, values in sides.items()}
+    known = {digest: dict(zip(_MEASURED, values.tolist(), strict=True)) for digest, values in sides.items()}
     return [
-        None if isinstance(r, ImageError) else Sample(e.path, e.name, e.label, r[0], *known.get(r[0], ()))
+        None if isinstance(r, ImageError) else Sample(e.path, e.name, e.label, r[0], **known.get(r[0], {}))
         for e, r in pairs
     ]
 
 
 def _sides(content: bytes) -> Tensor:
     reduced, short = load(content, 1)
-    return torch.tensor([short, round(short * max(reduced.size) / min(reduced.size))])
+    return torch.tensor([short, round(short * max(reduced.size) / min(reduced.size)), reduced.info.get(GUESS, 0)])
+
+
+def report_depths(samples: Iterable[Sample], reporter: Reporter) -> None:
+    depths = Counter(sample.white.bit_length() for sample in samples if sample.white)
+    if len(depths) > 1:
+        found = ", ".join(f"{count:,} as {bits} bits" for bits, count in sorted(depths.items()))
+        reporter.warn(
+            f"These deep images do not state their depth, and their brightest values read differently: {found}. If one "
+            "camera took them all, some now look four times too bright or more. Convert them to 8 bits on one scale."
+        )
 
 
 def one_of_each(samples: Iterable[Sample]) -> list[Sample]:
@@ -82,16 +97,6 @@ def one_of_each(samples: Iterable[Sample]) -> list[Sample]:
     for sample in samples:
         first.setdefault(sample.picture, sample)
     return list(first.values())
-
-
-def of_known_classes(entries: list[Entry], classes: Sequence[str], reporter: Reporter) -> list[Entry]:
-    """Drop images of other classes. If no label is a known class, the folders are taken to mean something else."""
-    known = {*classes, None}
-    if not any(entry.label in known for entry in entries if entry.label):
-        return entries
-    others = sorted({str(entry.label) for entry in entries if entry.label not in known})
-    report_skipped(((name, "a class that the run did not train on") for name in others), reporter)
-    return [entry for entry in entries if entry.label in known]
 
 
 def shuffled(samples: Iterable[Sample], purpose: str, seed: int) -> list[Sample]:

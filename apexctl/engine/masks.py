@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from PIL import Image
 
-from apexctl.data.images.decode import ORIGINAL, Pixels
-from apexctl.data.images.in_memory import pixels_of
+from apexctl.data.images.decode import MAX_PIXELS, ORIGINAL, Pixels, load, read_file
 from apexctl.engine.encoded_sets import KNOWN, EncodedSets
 from apexctl.errors import ImageError, InputError, counted, some
 from apexctl.method.heat import heat_grid, heat_map, heat_values
@@ -30,10 +30,14 @@ def against_masks(encoded: EncodedSets, masks: Mapping[Path, Path], reporter: Re
 
     def pairs() -> Iterator[tuple[NDArray[np.float32], NDArray[np.bool_]]]:
         with reporter.task("Comparing maps with masks", len(images)) as advance:
+            mostly_marked = 0
             for path, readouts in images:
                 mask = read_mask(masks.get(path), path)
+                mostly_marked += mask.mean() > 0.5
                 yield heat_map(heat_grid(readouts), *mask.shape).log().numpy(), mask
                 advance()
+        if 2 * mostly_marked > sum(path in masks for path, _ in images):
+            reporter.warn("Most masks mark over half of their image. If faults are black on white, invert them.")
 
     heat = heat_values(torch.stack([readouts for _, readouts in images]))
     return pixel_metrics(pairs(), (float(heat[heat > 0].min().log()), float(heat.max().log())))
@@ -41,18 +45,26 @@ def against_masks(encoded: EncodedSets, masks: Mapping[Path, Path], reporter: Re
 
 def read_mask(mask: Path | None, image: Path) -> NDArray[np.bool_]:
     """The pixels that are over half as bright as the brightest, which reads masks of 0 and 1 too."""
-    height, width, _ = _pixels(image).shape
-    marks = np.zeros((height, width)) if mask is None else _pixels(mask).max(axis=2)
-    if marks.shape != (height, width):
+    shape = ORIGINAL.pixels(_picture(image)).shape[:2]
+    marks = np.zeros(shape) if mask is None else _brightness(_picture(mask))
+    if marks.shape != shape:
         raise InputError(
-            f"The mask {mask} is {marks.shape[1]} by {marks.shape[0]} pixels, and its image {image} is {width} by "
-            f"{height} when upright. Save the mask at its image's size."
+            f"The mask {mask} is {marks.shape[1]} by {marks.shape[0]} pixels, and its image {image} is {shape[1]} by "
+            f"{shape[0]} when upright. Save the mask at its image's size."
         )
     return marks > marks.max() / 2
 
 
-def _pixels(path: Path) -> Pixels:
+def _brightness(mask: Image.Image) -> Pixels:
+    """On a clear ground, whatever is painted marks a fault."""
+    if mask.has_transparency_data and (alpha := mask.convert("RGBA").getchannel("A")).getextrema()[0] == 0:
+        alpha.info = {"exif": mask.getexif().tobytes()}
+        mask = alpha
+    return ORIGINAL.pixels(mask).max(axis=2)
+
+
+def _picture(path: Path) -> Image.Image:
     try:
-        return pixels_of(path, ORIGINAL)
+        return load(read_file(path)[0], MAX_PIXELS)[0]
     except ImageError as error:
         raise InputError(f"{path} is needed for the pixel figures: {error}. Replace it, or remove it.") from error

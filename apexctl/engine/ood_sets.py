@@ -7,9 +7,10 @@ from pathlib import Path
 
 from apexctl.data.benchmarks.catalogue import GROUPS
 from apexctl.data.benchmarks.openood import OPENOOD_GROUPS, PROTOCOLS, Lists
-from apexctl.data.samples import Sample, by_class, identify, of_known_classes, subset
+from apexctl.data.samples import Sample, by_class, identify, subset
 from apexctl.data.sources.listing import Entry, ReadOptions
 from apexctl.data.sources.lookup import Source, find_source
+from apexctl.engine.known_images import only_known
 from apexctl.engine.open_run import located_splits
 from apexctl.errors import InputError, counted, some
 from apexctl.progress import SILENT, Reporter
@@ -91,7 +92,7 @@ def choose_images(
     known_images = splits.test
     if known is not None:
         entries = find_source(known, options).read_held_out(reporter)
-        entries = of_known_classes(_named_classes(entries, run) if lists else entries, run.classes, reporter)
+        entries = only_known(_named_classes(entries, run) if lists else entries, run, reporter)
         known_images = [sample for sample in identify(entries, reporter, decode=False) if sample]
         trained = {sample.digest for sample in splits.train}
         if seen := sum(sample.digest in trained for sample in known_images):
@@ -104,10 +105,14 @@ def choose_images(
     for name, source in sources.items():
         samples, most = splits.left_out, limit
         if source:
-            samples = [s for s in identify(source.read_held_out(reporter), reporter, decode=False) if s]
+            entries = source.read_held_out(reporter)
+            faulty += (defective := [entry for entry in entries if entry.defective])
+            samples = [s for s in identify(defective or entries, reporter, decode=False) if s]
             most = limit or (source.benchmark.sample if source.benchmark else None)
         sets[name] = subset(samples, most, seed)
     masks = {entry.path: entry.mask for entry in faulty if entry.mask}
+    if faulty and not masks and run.recipe.patch_layers:
+        reporter.note("There are no pixel figures, as no mask was found at ground_truth/DEFECT/STEM_mask.png.")
     return ImageSets(subset(known_images, id_limit or limit, seed, keep_shares=id_limit is not None), sets, masks)
 
 
@@ -128,6 +133,7 @@ def _named_classes(entries: list[Entry], run: Run) -> list[Entry]:
 def _defective(run: Run) -> list[Entry]:
     """The faulty test images, if the run learnt from inspected parts that are still there."""
     with suppress(InputError):
-        if (source := find_source(run.record.dataset)).has_parts_layout():
+        source = find_source(run.record.dataset)
+        if source.has_parts_layout() or (run.recipe.patch_layers and source.benchmark is None):
             return [entry for entry in source.read_held_out(SILENT) if entry.defective]
     return []

@@ -68,7 +68,7 @@ def make_plan(request: Request) -> Plan:
     keeps_weights = run is not None and run.has_weights and not request.force
     before = flatten(stored.recipe.model_dump()) if stored else {}
     if stored and request.recipe is None:
-        settled = {key: value for key, value in before.items() if keeps_weights or key not in inherited}
+        settled = before if keeps_weights else before | _todays(stored)
         name, recipe = stored.recipe_name, validate(settled | asked, "The settings")
     else:
         name = str(request.recipe or _usual_recipe(source))
@@ -78,6 +78,17 @@ def make_plan(request: Request) -> Plan:
     if recipe.verdict_scorer == "odin":
         raise InputError("odin needs gradients, so it cannot give verdicts. Use it with `score --scorer odin`.")
     return Plan(replace(source, options=_read_options(recipe)), name, recipe, overrides)
+
+
+def _todays(stored: Record) -> Settings:
+    """What the run's recipe now gives the settings that are newer than the run."""
+    if not stored.inherited:
+        return {}
+    try:
+        recipe = load_recipe(stored.recipe_name, stored.overrides)
+    except InputError:  # the user's own file, since gone
+        recipe = load_recipe("frozen") if stored.recipe.head == "residual" else Recipe()
+    return {key: getattr(recipe, key) for key in stored.inherited}
 
 
 def _official_split(source: Source) -> Settings:

@@ -11,7 +11,7 @@ from apexctl.method.gaussians import class_means
 NEIGHBOURS = 10
 _CHUNK, _REFERENCE = 1024, 4096
 _LOWEST_REACH = 0.1  # a quantile; without a floor, a lone stranger would vouch for everything near it
-_STRANGER_SHARE, _MOST_FOREIGN, _FOREIGN_DEVIATIONS = 0.02, 0.04, 2.0
+STRANGER_SHARE, _MOST_FOREIGN, _FOREIGN_DEVIATIONS = 0.02, 0.04, 2.0
 _BROAD, _FINE = 0.3, 0.6
 
 
@@ -41,7 +41,7 @@ def foreign(x: Tensor) -> Tensor:
     Each is judged by the neighbours after its nearest 2%, so that strangers of a kind cannot vouch for each other.
     """
     references = min(len(x), _REFERENCE)
-    passed_over = math.ceil(_STRANGER_SHARE * references)
+    passed_over = math.ceil(STRANGER_SHARE * references)
     cosines = nearest_others(x, references, passed_over + NEIGHBOURS, discounts(x[:references]))
     support = cosines[:, passed_over:].mean(dim=1)
     deviation = 1.4826 * (support - support.median()).abs().median()  # the standard deviation, were it a Gaussian

@@ -3,7 +3,6 @@
 import hashlib
 import os
 import re
-from collections.abc import Iterable
 from pathlib import Path, PurePosixPath
 
 import numpy as np
@@ -54,7 +53,7 @@ class MapFolder:
 
     def __init__(self, folder: Path, predictions: Predictions, reporter: Reporter) -> None:
         predictions.detector.check_maps()
-        _refuse_mixing(folder, predictions.paths)
+        _refuse_mixing(folder, predictions)
         self.folder, self._calibration, self._reporter = folder, predictions.detector.calibration, reporter
 
     def add(self, prediction: Prediction) -> None:
@@ -70,7 +69,8 @@ class MapFolder:
             picture.save(draft, "PNG", compress_level=3)
 
 
-def _refuse_mixing(folder: Path, images: Iterable[Path]) -> None:
+def _refuse_mixing(folder: Path, predictions: Predictions) -> None:
     """Maps among the images would be judged themselves the next time."""
-    if folder.resolve() in {parent.resolve() for parent in {image.parent for image in images}}:
-        raise InputError(f"{folder} holds images that are to be judged. Give --maps a folder outside them.")
+    beside = {parent.resolve() for parent in {image.parent for image in predictions.paths}}
+    if folder.resolve() in beside or any(folder.resolve().is_relative_to(source) for source in predictions.places):
+        raise InputError(f"{folder} lies among the images that are to be judged. Give --maps a folder outside them.")

@@ -30,14 +30,14 @@ _NOT_LOSSES = {"epoch", "step", "learning_rate", "images_per_second", "min_separ
 def report(output: Path | None = None, *, run: Path | None, reporter: Reporter) -> Path:
     opened = Run.trained(run_folder(run))
     output = output or opened.folder / REPORT
-    train, trusted = located_splits(opened, reporter).train, opened.read_features()[2]
-    samples = list(compress(train, trusted.tolist()))
+    splits = located_splits(opened, reporter)
+    samples = list(compress(splits.train, opened.read_features()[2].tolist()))
     with reporter.task("Reading the run"):
         encoder, head = opened.read_model()
         evidence = stored_evidence(opened, head, opened.recipe)
         features, labels, rated = evidence.features, evidence.labels, evidence.prototypes
         found = detection(opened)
-        unusual = [Picture(sample) for sample in compress(train, (~trusted).tolist())][:_MOST_FOREIGN]
+        unusual = [Picture(sample) for sample in opened.foreign(splits)[:_MOST_FOREIGN]]
         if len(opened.classes) > 1:
             unusual = unusual_images(features.inputs, labels, samples, opened.classes)
         classes, pairs = classes_and_pairs(opened, rated, features.outputs, labels, samples) if rated else ([], [])
@@ -62,7 +62,7 @@ def report(output: Path | None = None, *, run: Path | None, reporter: Reporter) 
         calibration={"images": len(calibration["scores"]), **calibration.notes} if calibration else None,
         colliding=int((rated.separation < COLLISION_THRESHOLD).sum()) if rated else 0,
         unusual=unusual,
-        foreign=len(train) - len(samples),
+        foreign=len(splits.train) - len(samples),
         classes=classes,
         pairs=pairs,
         sources=sources,

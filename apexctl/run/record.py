@@ -1,6 +1,7 @@
 """A run: its record, and reading and writing its files."""
 
 from dataclasses import dataclass, fields
+from itertools import compress
 from pathlib import Path
 from typing import Any, Literal, Self
 
@@ -18,6 +19,7 @@ from apexctl.models.heads import Head, build_head
 from apexctl.recipe import Recipe, Settings
 from apexctl.run.files import (
     BACKBONE,
+    CALIBRATION,
     CHECKPOINT,
     EXPORTS,
     FEATURES,
@@ -198,6 +200,11 @@ class Run:
         """For each training image: its readouts, its label, and whether it was learnt from or set aside as foreign."""
         stored = self.tensors(FEATURES)
         return stored["readouts"], stored["labels"], ~stored.get("foreign", torch.zeros_like(stored["labels"]).bool())
+
+    def foreign(self, splits: Splits) -> list[Sample]:
+        """The training and calibration images that look foreign. The run learnt from none of them."""
+        held: Tensor | list[bool] = self.tensors(CALIBRATION).get("foreign", []) if self.done("calibrate") else []
+        return [*compress(splits.train, ~self.read_features()[2]), *compress(splits.calibration, held)]
 
     def read_probes(self) -> Tensor | None:
         """In a run that judges patches: the first training images' readouts, with cross-fitted heat."""

@@ -12,7 +12,7 @@ from apexctl.data import cache_entries
 @pytest.fixture
 def filled(run, strangers, empty_cache):
     cli("predict", shutil.make_archive("strangers", "zip", strangers))
-    (empty_cache / "mine.txt").write_text("not the cache's")
+    (empty_cache / "unpacked/mine.txt").write_text("not the cache's")
     return empty_cache
 
 
@@ -27,7 +27,7 @@ def test_it_shows_and_frees_each_kind(filled, strangers):
     assert sizes() == before | {"features": 0}
     cli("cache", "clear")
     assert set(sizes().values()) == {0}
-    assert (filled / "mine.txt").exists()
+    assert (filled / "unpacked/mine.txt").exists()
     assert "features, pixels, unpacked" in refusal("cache", "clear", "--kind", "all")
     assert len(answer("predict", "strangers.zip")["predictions"]) == 17
 

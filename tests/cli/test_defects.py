@@ -94,6 +94,7 @@ def test_map_names_never_collide_or_leave_their_folder():
 
 def test_maps_are_refused_among_the_images_and_by_a_run_without_them(run, product, _trained, strangers):
     assert "a folder outside" in refusal("predict", product / "test", "--maps", product / "test/dent")
+    assert "a folder outside" in refusal("predict", product / "test", "--maps", product / "test/new")
     assert "--recipe defects" in refusal("predict", strangers, "--maps", "maps", "--run", _trained("frozen"))
     with pytest.raises(InputError, match="no maps"):
         Detector.load(_trained("frozen"))(part(0), maps=True)
@@ -169,3 +170,25 @@ def test_several_classes_are_not_all_taken_for_good(photos, for_defects):
 )
 def test_settings_that_cannot_judge_patches_are_refused(product, for_defects, setting, cause):
     assert cause in refusal("train", "--dataset", product, *for_defects, "--set", setting)
+
+
+def test_faulty_parts_are_never_taken_as_known_nor_good_ones_as_faulty(for_defects):
+    product = write_product(Path("own"), tested=20)
+    cli("train", "--dataset", product / "train/good", "--recipe", "defects", *for_defects)
+    scored = answer("score", "--id", product, "--ood", product)
+    assert (scored["id_images"], scored["results"][0]["images"], scored["results"][0]["auroc"]) == (20, 40, 100)
+    assert answer("calibrate", product / "test")["images"] == 20
+
+
+def test_an_archive_is_scored_and_masks_count_however_they_are_painted(for_defects):
+    product = write_product(Path("own"))
+    cli("train", "--dataset", shutil.make_archive("packed", "zip", product), "--recipe", "defects", *for_defects)
+    expected, masks = answer("score")["pixels"], {path: Image.open(path).copy() for path in product.glob("gr*/*/*")}
+    for path, mask in masks.items():
+        Image.merge("LA", [Image.new("L", mask.size), mask]).save(path)
+    assert answer("score", "--ood", product)["pixels"] == pytest.approx(expected)
+    for path, mask in masks.items():
+        ImageOps.invert(mask).save(path)
+    assert "invert them" in " ".join(cli("score", "--ood", product).stderr.split())
+    shutil.rmtree(product / "ground_truth")
+    assert "no mask was found" in cli("score", "--ood", product).stderr

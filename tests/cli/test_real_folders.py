@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from PIL import Image
-from support.images import CLASSES, STRANGE, brighter, frame, picture, scene, write_classes, write_images
+from PIL import Image, ImageOps
+from support.images import CLASSES, STRANGE, brighter, frame, noisy, picture, scene, write_classes, write_images
 from support.running import answer, cli, refusal
 
 
@@ -128,3 +128,62 @@ def test_flags_settle_a_doubtful_table_and_the_run_remembers_them(tmp_path, froz
     cli(*train, "--encoding", "cp1251", "--label-column", "kind")
     assert "already trained" in cli("train").stderr
     assert [row["class"] for row in answer("quality")["classes"]] == list(names.values())
+
+
+def idle(index):
+    """The one view that a camera sees most of the time."""
+    return noisy(photo(STRANGE, 0), np.random.default_rng(index))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_commonest_picture_is_always_learnt_but_not_from_all_its_copies(frozen, seed):
+    known = [*(photo(0, index) for index in range(60)), *map(idle, range(40))]
+    for folder, images in {"set": known, "new": map(idle, range(50, 60))}.items():
+        Path(folder).mkdir()
+        for index, image in enumerate(images):
+            image.save(f"{folder}/{index}.png")
+    trained = answer("train", "--dataset", "set", "--recipe", frozen, "--seed", seed)
+    assert trained["images"] == {"train": 51 + 12, "calibration": 0, "test": 9, "left_out": 0}
+    assert {row["verdict"] for row in answer("predict", "new")["predictions"]} == {"id"}
+
+
+def test_many_copies_of_every_picture_are_learnt_as_three(frozen):
+    write_copies(Path("set"), range(8), lambda image: [brighter(image, 0.8 + step / 30) for step in range(10)])
+    trained = answer("train", "--dataset", "set", "--recipe", frozen)
+    assert (trained["images"]["train"], trained["images"]["test"], trained["calibration_images"]) == (42, 20, 14)
+
+
+def test_copies_of_training_images_that_have_moved_do_not_calibrate(frozen):
+    cli("train", "--dataset", write_copies(Path("set"), range(15), lambda image: [image]), "--recipe", frozen)
+    Path("set").rename("moved")
+    write_copies(Path("fresh"), range(30), lambda image: [brighter(image, 1.1)])
+    assert answer("calibrate", "fresh")["images"] == 30
+
+
+def test_classes_that_differ_by_a_flip_are_calibrated(frozen):
+    for name, turn in {"upright": lambda image: image, "flipped": ImageOps.flip}.items():
+        Path("set", name).mkdir(parents=True)
+        for index in range(30):
+            turn(photo(0, index)).save(f"set/{name}/{index}.png")
+    result = cli("train", "--dataset", "set", "--recipe", frozen, "--set", "test_fraction=0", "--json")
+    assert json.loads(result.stdout)["calibration_images"] == 30
+    assert "near_copies=false" in result.stderr
+
+
+def test_deep_images_that_are_read_at_different_depths_are_pointed_out(frozen):
+    Path("set").mkdir()
+    for index in range(24):
+        values = np.asarray(photo(0, index).convert("L"), float)
+        Image.fromarray((values / values.max() * (1000 if index < 20 else 1400)).astype(np.uint16)).save(
+            f"set/{index}.png"
+        )
+    said = cli("select-k", "--dataset", "set", "--recipe", frozen, "--set", "test_fraction=0").stderr
+    assert "20 as 10 bits, 4 as 12 bits" in " ".join(said.split())
+
+
+def test_a_link_to_a_folder_that_is_gone_fails_a_check(run, photos):
+    Path("incoming").mkdir()
+    Path("incoming/camera").symlink_to("/no/such/share")
+    Path("incoming/0.png").write_bytes((photos / "ant/0.png").read_bytes())
+    rows = json.loads(cli("predict", "incoming", "--check", "--json", status=1).stdout)["predictions"]
+    assert [row["verdict"] == "error" for row in rows] == [False, True]

@@ -85,3 +85,52 @@ def test_labels_can_be_ignored_and_still_choose_the_strangers(tmp_path, frozen):
     cli("train", "--dataset", "set", "--recipe", frozen, "--set", "labels=false", "--leave-out", "cat")
     assert json.loads(Path("apex-run/run.json").read_text())["classes"] == ["known"]
     assert answer("score")["results"][0]["images"] == 15
+
+
+def test_a_class_left_out_stays_a_stranger_when_labels_are_ignored(photos, frozen):
+    cli("train", "--dataset", photos, "--recipe", frozen, "--set", "labels=false", "--leave-out", "cat")
+    fresh = write_classes(Path("fresh"), 15, start=100)
+    assert answer("calibrate", fresh)["images"] == answer("score", "--id", fresh)["id_images"] == 30
+
+
+def test_calibrating_on_strangers_is_pointed_out(learnt, tmp_path):
+    assert "stranger" not in cli("calibrate", write_flat(tmp_path / "fresh", 10, start=100)).stderr
+    assert "flags 100% of them" in " ".join(cli("calibrate", write_images(Path("odd"), STRANGE, 30)).stderr.split())
+
+
+def test_a_flat_folder_is_not_passed_over_for_its_small_subfolders(frozen):
+    write_classes(write_flat(Path("good"), 10), 6, classes=["maybe", "rejects"], start=100)
+    assert "30 images with no class beside 12 of maybe, rejects" in " ".join(
+        refusal("train", "--dataset", "good", "--recipe", frozen).split()
+    )
+
+
+def test_a_class_with_no_readable_file_does_not_leave_one_class_by_accident(frozen):
+    write_images(Path("pets/cat"), 0, 24)
+    Path("pets/dog").mkdir()
+    Path("pets/dog/0.cr2").write_bytes(b"raw")
+    train = ["train", "--dataset", "pets", "--recipe", frozen]
+    assert "no readable image of pets/dog" in refusal(*train)
+    assert answer(*train, "--classes", "cat")["classes"] == 1
+
+
+def test_too_few_pictures_are_traced_to_the_flag_that_made_them_few(_flat, frozen):
+    assert "raise --per-class" in " ".join(
+        refusal("train", "--dataset", _flat / "good", "--recipe", frozen, "--per-class", 15).split()
+    )
+
+
+def test_strangers_are_named_among_the_calibration_images_too(frozen):
+    Path("set").mkdir()
+    for split, start in {"train": 0, "val": 100, "test": 200}.items():
+        write_flat(Path("set", split), 20, start)
+    picture(STRANGE).save("set/val/odd.png")
+    assert "set/val/odd.png" in answer("train", "--dataset", "set", "--recipe", frozen)["foreign"]
+    assert "odd.png" in Path(answer("report")["output"]).read_text()
+
+
+def test_small_folders_calibrate_in_their_share_when_labels_are_ignored(frozen, monkeypatch):
+    monkeypatch.setattr("apexctl.data.splits.dividing.MIN_CALIBRATION", 10)
+    write_classes(Path("set"), 4, classes=[f"kind-{index}" for index in range(30)])
+    flags = ["--set", "labels=false", "--set", "near_copies=false"]
+    assert answer("train", "--dataset", "set", "--recipe", frozen, *flags)["images"]["calibration"] == 12

@@ -72,7 +72,7 @@ def test_a_run_of_format_1_opens_whole(strangers):
     assert [(v.verdict, v.class_) for v in verdicts] == [("id", "ant"), ("id", "bee"), ("ood", "ant")]
     assert [v.score for v in verdicts] == pytest.approx([-1.91356, -1.97251, -1.56007], rel=1e-3)
     assert [row["k"] for row in answer("quality")["classes"]] == [2, 2]
-    assert len(answer("score", "--id", strangers, "--ood", strangers, "--scorer", "all")["mean"]) == 6
+    assert len(answer("score", "--id", strangers, "--ood", strangers, "--scorer", "all")["mean"]) == 8
     assert answer("report")["bytes"]
 
 
@@ -89,6 +89,15 @@ def test_a_run_of_format_1_keeps_its_settings_until_it_is_replaced(tmp_path, tin
     settings = ["--set", f"backbone={tiny_dino}", "--set", "image_size=32", "--epochs", 1]
     cli("train", "--dataset", "fresh", *settings, "--force")
     assert json.loads(record.read_text())["recipe"]["frame"] == "whole"
+
+
+@pytest.mark.parametrize("recipe_name", ["frozen", "gone.toml"])
+def test_force_alone_brings_a_run_of_format_1_up_to_date(photos, tiny_dino, recipe_name):
+    record = shutil.copytree(Path(__file__).parents[1] / "support/format-1", Path("apex-run")) / "run.json"
+    record.write_text(json.dumps(json.loads(record.read_text()) | {"dataset": str(photos), "recipe_name": recipe_name}))
+    cli("train", "--set", f"backbone={tiny_dino}", "--set", "image_size=32", "--epochs", 1, "--force")
+    recipe = json.loads(record.read_text())["recipe"]
+    assert [recipe[key] for key in ("frame", "near_copies", "label_weight")] == ["whole", True, "auto"]
 
 
 def test_a_newer_format_says_to_upgrade(run):

@@ -70,7 +70,7 @@ def _picture(values: Values, source: Image.Image, white: int | None = None) -> I
     picture = to_picture(values, white)
     if source.format == "TIFF":  # it is upright once decoded, and its XMP must not turn it again
         info.pop("xmp", None)
-    picture.info = info
+    picture.info |= info
     return picture
 
 

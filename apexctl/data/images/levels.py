@@ -8,6 +8,9 @@ from PIL import Image
 
 Values = NDArray[Any]
 
+GUESS = "guessed white"
+"""The key in a picture's `info` of the usual white that its values were taken to have."""
+
 _WHITES = (1, 2**8 - 1, 2**10 - 1, 2**12 - 1, 2**14 - 1, 2**16 - 1)
 _SIGNED_WHITES = (1, 2**7, 2**9, 2**11, 2**13, 2**15)
 _NEGLIGIBLE = 1 / 16
@@ -21,6 +24,7 @@ def to_picture(values: Values, white: float | None = None) -> Image.Image:
     colour, alpha = np.atleast_3d(values), None
     if colour.shape[2] in (2, 4):
         colour, alpha = colour[..., :-1] * (colour[..., -1:] > 0), colour[..., -1]
+    stated = white
     black, white = (0, white) if white else _range_of(colour)
     bands = [_levels(colour[..., band], black, white) for band in range(colour.shape[2])]
     if alpha is not None:
@@ -28,7 +32,9 @@ def to_picture(values: Values, white: float | None = None) -> Image.Image:
         most = int(alpha.max())
         opaque = most if most in _WHITES else next(step for step in _WHITES if step >= max(most, white))
         bands.append(_levels(alpha, 0, opaque))
-    return Image.merge(("L", "LA", "RGB", "RGBA")[len(bands) - 1], bands)
+    picture = Image.merge(("L", "LA", "RGB", "RGBA")[len(bands) - 1], bands)
+    picture.info = {GUESS: int(white)} if not stated and white in _WHITES else {}
+    return picture
 
 
 def _levels(plane: Values, black: float, white: float) -> Image.Image:

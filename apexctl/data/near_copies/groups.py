@@ -13,6 +13,7 @@ from apexctl.data.near_copies.candidates import NEIGHBOURS, fingerprints, neares
 from apexctl.data.near_copies.comparison import Comparison, compare
 from apexctl.data.near_copies.thumbnails import read_thumbnails
 from apexctl.data.samples import Sample
+from apexctl.errors import counted, some
 from apexctl.progress import Reporter
 
 Indices = NDArray[np.int64]
@@ -27,11 +28,16 @@ _ROUNDS, _BATCH = 8, 128
 def find_groups(samples: Sequence[Sample], reporter: Reporter) -> dict[str, str]:
     """Each sample's digest, with the smallest digest among its near-copies and itself.
 
-    Only content counts: not order, names or labels. A file that has gone or changed is alone.
+    Only content counts: not order, names or labels. A file that went or changed before it was seen is alone.
     """
     digests, thumbnails = read_thumbnails(samples, reporter)
     leaders = group_thumbnails(thumbnails, reporter)
-    alone = {sample.digest: sample.digest for sample in samples}
+    alone, seen = {sample.digest: sample.digest for sample in samples}, set(digests)
+    if gone := sorted({sample.name for sample in samples if sample.digest not in seen}):
+        reporter.warn(
+            f"Could not compare {counted(len(gone), 'image')} that moved or changed: {some(gone, 3)}. A near-copy of "
+            "one would pass as fresh, and raise the false-alarm rate. If there may be any, put the files back."
+        )
     return alone | {digest: digests[leader] for digest, leader in zip(digests, leaders, strict=True)}
 
 

@@ -28,7 +28,7 @@ def thumbnail(content: bytes) -> Tensor:
 
 
 def read_thumbnails(samples: Sequence[Sample], reporter: Reporter) -> tuple[list[str], list[Tensor]]:
-    """The sorted digests that a file still has, and their thumbnails."""
+    """The sorted digests that a file or the cache still has, and their thumbnails."""
     paths = defaultdict(list)
     for sample in samples:
         paths[sample.digest].append(sample.path)
@@ -37,11 +37,13 @@ def read_thumbnails(samples: Sequence[Sample], reporter: Reporter) -> tuple[list
         cached = cache.get([digest for digest in paths if digest in cache])
 
         def read(digest: str) -> Tensor | None:
+            if digest in cached:
+                return cached[digest]
             for path in paths[digest]:
                 with contextlib.suppress(ImageError):
                     content, now = decode.read_file(path)
                     if now == digest:
-                        return cached[digest] if digest in cached else thumbnail(content)
+                        return thumbnail(content)
             return None
 
         found, digests = {}, sorted(paths)

@@ -5,30 +5,39 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from apexctl.data.sources.listing import Entry, Listing, Split, class_name, split_named, split_within
-from apexctl.data.sources.parts import GROUND_TRUTH, good_name, product_entries
+from apexctl.data.sources.listing import EMPTY_CLASS, Entry, Listing, Split, class_name, split_named, split_within
+from apexctl.data.sources.parts import GROUND_TRUTH, drop_unsorted, good_name, product_entries
 from apexctl.data.sources.walk import Folder, walk
 
-_MASKS = re.compile(r"((train|val|test)[ _-])?(masks?|gt|labels?|annotations?|segmentations?)", re.IGNORECASE)
-_IMAGES = re.compile(r"((train|val|test)[ _-]|jpeg)?(images?|imgs?)", re.IGNORECASE)
+_MASKS = re.compile(r"((train|val|test)[ _-])?(masks?|gt|labels?|annotations?|segmentations?|xyz)", re.IGNORECASE)
+_IMAGES = re.compile(r"((train|val|test)[ _-]|jpeg)?(images?|imgs?|rgb)", re.IGNORECASE)
+_MASK_OF = re.compile(r"(.+?)[ _.-](mask|gt|seg|segmentation)([ _-]?\d+)?", re.IGNORECASE)
 
 Skipped = list[tuple[Path, str]]
 
 
-def drop_masks(folder: Folder, skipped: Skipped) -> Folder:
+def drop_masks(folder: Folder, skipped: Skipped, in_product: bool = False) -> Folder:
     """A folder named "mask" holds masks beside "images", and is a class beside "no_mask"."""
     names = [child.path.name for child in folder.children]
+    in_product = in_product or (any(map(split_named, names)) and bool(good_name(folder.path)))
     beside_images = any(map(_IMAGES.fullmatch, names)) or sum(bool(split_named(name)) for name in names) > 1
-    in_product = any(name.lower() in ("train", "test", "good") for name in names)
+    among_parts = any(name.lower() in ("train", "test", "good") for name in names)
     kept = []
     for child, name in zip(folder.children, names, strict=True):
-        if (beside_images or in_product) and GROUND_TRUTH.fullmatch(name):
-            continue
-        if not (beside_images and _MASKS.fullmatch(name)):
-            kept.append(drop_masks(child, skipped))
-        elif child.all_images():
+        inner = {each.path.name for each in child.children}
+        mirrors = bool(inner) and not child.images and inner <= set(names)
+        truth = GROUND_TRUTH.fullmatch(name) and (beside_images or among_parts)
+        if not (truth or (_MASKS.fullmatch(name) and (beside_images or mirrors))):
+            kept.append(drop_masks(child, skipped, in_product))
+        elif child.all_images() and not (truth and in_product):
             skipped.append((child.path, "a folder of masks"))
     folder.children = kept
+
+    stems = {image.stem for image in folder.images}
+    masks = {image for image in folder.images if (twin := _MASK_OF.fullmatch(image.stem)) and twin[1] in stems}
+    if 3 * len(masks) >= len(folder.images):  # a lone "face_mask" beside "face" is a picture
+        skipped += [(mask, "a mask beside its picture") for mask in sorted(masks)]
+        folder.images = [image for image in folder.images if image not in masks]
     return folder
 
 
@@ -92,13 +101,15 @@ def _entries(top: Folder, skipped: Skipped) -> Iterator[Entry]:
         for child in folder.children:
             yield from _class_entries(child, split)
             if not child.images and not child.filled_children():
-                skipped.append((child.path, "a class folder with no images"))
+                skipped.append((child.path, EMPTY_CLASS))
 
 
-def read_folder(root: Path, shown_as: str, *, undecodable: bool = False) -> Listing:
+def read_folder(root: Path, shown_as: str, *, to_judge: bool = False) -> Listing:
     """Every image below `root`, sorted by path. Names start with `shown_as` in place of `root`."""
     skipped: Skipped = []
-    tree = drop_masks(walk(root, skipped, undecodable=undecodable), skipped)
+    tree = drop_masks(walk(root, skipped, to_judge=to_judge), skipped)
+    if not to_judge:
+        drop_unsorted(tree, skipped)
     placed = {entry.path: entry for entry in _entries(_unwrap(tree), skipped)}
 
     def name(path: Path) -> str:

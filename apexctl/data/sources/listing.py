@@ -17,6 +17,7 @@ _SPLITS: dict[Split, str] = {
     "validation": "val|valid|validation|eval|evaluation|calibration",
     "test": "test(ing)?",
 }
+EMPTY_CLASS = "a class folder with no images"
 _GENERIC = re.compile(r"(jpe?g|png)?(images?|imgs?)?|photos?|pictures?|data(set)?|set|part|shard|batch|chunk|v|all")
 
 

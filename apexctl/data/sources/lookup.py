@@ -37,15 +37,18 @@ class Source:
         """Whether it is one product's folder in MVTec's layout. Only a few folders are looked at."""
         return self.benchmark is None and holds_one_product(data_root() / self.address)
 
-    def read(self, reporter: Reporter) -> list[Entry]:
-        """List the images, and report whatever was passed over."""
+    def listing(self, reporter: Reporter) -> Listing:
+        """The images to learn from, and whatever was passed over, which is reported."""
         return self._read(Reading(self.options, reporter, "train"))
+
+    def read(self, reporter: Reporter) -> list[Entry]:
+        return self.listing(reporter).entries
 
     def read_pictures(self, reporter: Reporter) -> list[Entry]:
         """Everything that should get a verdict or an error, whatever its label or split. Masks are left out."""
-        return self._read(Reading(self.options, reporter, "predict"))
+        return self._read(Reading(self.options, reporter, "predict")).entries
 
-    def _read(self, reading: Reading) -> list[Entry]:
+    def _read(self, reading: Reading) -> Listing:
         with reading.reporter.task(f"Listing {self.shown_as}"):
             if self.benchmark:
                 listing = read_benchmark(self.benchmark, self.options, reading.reporter)
@@ -54,11 +57,11 @@ class Source:
         if not listing.entries:
             raise InputError(f"{self.shown_as} holds no images{_what_instead(listing)}")
         report_skipped(listing.skipped, reading.reporter)
-        return listing.entries
+        return listing
 
     def read_held_out(self, reporter: Reporter) -> list[Entry]:
         """The images to evaluate on: the test split if there is one, else the validation split, else all."""
-        entries = self._read(Reading(self.options, reporter, "evaluate"))
+        entries = self._read(Reading(self.options, reporter, "evaluate")).entries
         if not (self.benchmark and self.benchmark.all_splits):
             entries = held_out(entries)
         self.compare_size(len(entries), self.benchmark.images if self.benchmark else None, reporter)

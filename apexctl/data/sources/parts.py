@@ -11,6 +11,10 @@ _GOOD = re.compile(r"good|ok|normal|nominal|pass|defect[ _-]?free|(no|non)[ _-]?
 GROUND_TRUTH = re.compile(r"ground[ _-]?truth", re.IGNORECASE)
 
 
+def names_good(name: str) -> bool:
+    return bool(_GOOD.fullmatch(name))
+
+
 def _split(folder: Path) -> Split | None:
     return split_named(folder.name.removesuffix("_public"))
 
@@ -24,15 +28,31 @@ def good_name(product: Path) -> str | None:
     trained = [folder.name for folder in subfolders(splits["train"])]
     tested = [folder.name for folder in subfolders(splits["test"])] if "test" in splits else []
     if not trained:
-        return next(filter(_GOOD.fullmatch, tested), None)
-    has_masks = trained[0] in tested and any(GROUND_TRUTH.fullmatch(folder.name) for folder in inside)
-    return trained[0] if len(trained) == 1 and (_GOOD.fullmatch(trained[0]) or has_masks) else None
+        return next(filter(names_good, tested), None)
+    # Under any other name, the good parts are the tested kind that has no masks.
+    masked = {kind.name for folder in inside if GROUND_TRUTH.fullmatch(folder.name) for kind in subfolders(folder)}
+    unmasked = masked and trained[0] in set(tested) - masked and not any(map(names_good, tested))
+    return trained[0] if len(trained) == 1 and (names_good(trained[0]) or unmasked) else None
 
 
 def holds_one_product(folder: Path) -> bool:
     """Whether it is a product's folder, or a wrapper around one."""
     inside = subfolders(folder)
     return any(map(good_name, [folder, *inside] if len(inside) == 1 else [folder]))
+
+
+def drop_unsorted(folder: Folder, skipped: list[tuple[Path, str]]) -> None:
+    """In a product, a picture outside the training split and the test folders may be good or faulty."""
+    if not (any(_split(child.path) == "train" for child in folder.children) and good_name(folder.path)):
+        for child in folder.children:
+            drop_unsorted(child, skipped)
+        return
+    reason = "in a product, but not sorted as good or faulty"
+    skipped += [(child.path, reason) for child in folder.filled_children() if not _split(child.path)]
+    folder.children = [child for child in folder.children if _split(child.path)]
+    for part in (folder, *(child for child in folder.children if _split(child.path) == "test")):
+        skipped += [(image, reason) for image in part.images]
+        part.images = []
 
 
 def _masks(*places: Path) -> dict[tuple[str, str], Path]:
@@ -57,7 +77,7 @@ def product_entries(product: Folder, good: str, *, among_others: bool) -> Iterat
         yield from (Entry(image, "", good_label if split == "train" else None, split) for image in part.images)
         for kind in part.children:
             name = kind.path.name
-            defective = name.lower() != good.lower() and not _GOOD.fullmatch(name)
+            defective = name.lower() != good.lower() and not names_good(name)
             label = prefix + class_name(name) if defective else good_label
             for image in kind.all_images():
                 mask = masks.get((name, f"{image.stem}_mask")) or masks.get((name, image.stem))

@@ -34,7 +34,7 @@ def read_path(path: Path, shown_as: str, reading: Reading) -> Listing:
 
 def _read_directory(folder: Path, shown_as: str, reading: Reading) -> Listing:
     """A folder of images; or else a folder of Parquet files, or one that holds a single archive or CSV."""
-    listing = read_folder(folder, shown_as, undecodable=reading.purpose == "predict")
+    listing = read_folder(folder, shown_as, to_judge=reading.purpose == "predict")
     others = [name for name, _ in listing.skipped]
     inner = [name for name in others if name.lower().endswith(".parquet") and Path(name).stem != "metadata"]
     if len(listing.entries) > 5 * len(inner):  # a data set card may come with a picture or two

@@ -69,7 +69,8 @@ def has_picture_suffix(name: str) -> bool:
 
 
 def _may_be_a_picture(item: os.DirEntry[str]) -> bool:
-    return has_picture_suffix(item.name) and (item.is_symlink() or item.is_file())
+    lost_folder = item.is_symlink() and not Path(item).suffix and not Path(item).exists()
+    return lost_folder or (has_picture_suffix(item.name) and (item.is_symlink() or item.is_file()))
 
 
 def subfolders(folder: Path) -> list[Path]:
@@ -92,10 +93,10 @@ def is_run(folder: Path) -> bool:
     return os.path.lexists(folder / ".apexctl.lock") or os.path.lexists(folder / "k.safetensors")
 
 
-def walk(root: Path, skipped: list[tuple[Path, str]], *, undecodable: bool = False) -> Folder:
+def walk(root: Path, skipped: list[tuple[Path, str]], *, to_judge: bool = False) -> Folder:
     """Visit each real folder once. Links come last, so one that leads back into the tree adds nothing.
 
-    With `undecodable`, pictures in formats that cannot be read count as images too.
+    With `to_judge`, whatever may hide a picture counts as one: other formats, dead links and closed folders.
     """
     tree = Folder(root)
     seen, queue = set(root.resolve().parents), deque([(tree, Folder(root))])
@@ -109,14 +110,17 @@ def walk(root: Path, skipped: list[tuple[Path, str]], *, undecodable: bool = Fal
         try:
             items = sorted(os.scandir(folder.path), key=lambda item: item.name)
         except OSError as error:
-            skipped.append((folder.path, f"cannot be read: {error.strerror}"))
+            if to_judge:
+                folder.images.append(folder.path)
+            else:
+                skipped.append((folder.path, f"cannot be read: {error.strerror}"))
             continue
         for item in items:
             if _is_clutter(item.name):
                 continue
             if os.path.isdir(item):  # noqa: PTH112
                 (queue.append if item.is_symlink() else queue.appendleft)((Folder(Path(item)), folder))
-            elif (reason := _not_an_image(item)) and not (undecodable and _may_be_a_picture(item)):
+            elif (reason := _not_an_image(item)) and not (to_judge and _may_be_a_picture(item)):
                 skipped.append((Path(item), reason))
             else:
                 folder.images.append(Path(item))

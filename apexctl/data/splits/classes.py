@@ -38,10 +38,13 @@ def name_unlabelled(entries: list[Entry], recipe: Recipe, shown_as: str) -> list
     loose = labels.pop(None, 0)
     if not labels or not recipe.labels:
         return [entry if entry.label else replace(entry, label=UNLABELLED) for entry in entries]
-    if len(labels) == 1 and 10 * loose > labels.total():
+    # Loose pictures above the class folders may be the set itself, with its rejects filed below it.
+    above = {entry.path.parent.parent for entry in entries if entry.label}
+    outside = sum(entry.path.parent in above for entry in entries if not entry.label and entry.split in ("train", None))
+    if 10 * loose > labels.total() and (len(labels) == 1 or outside > max(labels.values())):
         raise InputError(
-            f"{shown_as} has {counted(loose, 'image')} with no class beside {labels.total():,} of the one class "
-            f'"{next(iter(labels))}". To learn them all, add --set labels=false; '
+            f"{shown_as} has {counted(loose, 'image')} with no class beside {labels.total():,} of "
+            f"{some(sorted(map(str, labels)))}. To learn them all, add --set labels=false; "
             "else move away those that do not belong."
         )
     return entries
@@ -63,12 +66,16 @@ def check_enough_classes(classes: Sequence[str], recipe: Recipe, shown_as: str) 
         )
 
 
-def check_class_sizes(train: Sequence[Sample], held_out: int, shown_as: str, reporter: Reporter) -> None:
+def check_class_sizes(train: Sequence[Sample], recipe: Recipe, shown_as: str, reporter: Reporter) -> None:
     sizes = Counter(label for label, _ in {(sample.label, sample.picture) for sample in train})
-    if len(sizes) == 1 and (found := sizes.total()) < MIN_ONE_CLASS and not held_out:
+    if len(sizes) == 1 and (found := sizes.total()) < MIN_ONE_CLASS:
+        capped = recipe.per_class is not None and len(train) >= recipe.per_class
+        merged = len({sample.digest for sample in train}) >= MIN_ONE_CLASS
         raise InputError(
             f"{shown_as} has {counted(found, 'distinct picture')} to learn from, too few to keep a 5% false-alarm "
-            f"rate. It needs at least {MIN_ONE_CLASS}: add {MIN_ONE_CLASS - found} more."
+            f"rate. It needs at least {MIN_ONE_CLASS}: "
+            + ("raise --per-class." if capped else f"add {MIN_ONE_CLASS - found} more.")
+            + (" If those taken for near-copies each show another object, add --set near_copies=false." * merged)
         )
     least = max(_TINY_CLASS, min(2 * _TINY_CLASS, max(sizes.values()) / 4))
     if tiny := sorted(f'"{label}" ({size})' for label, size in sizes.items() if size < least):

@@ -5,12 +5,13 @@ import math
 import statistics
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import torch
 from torch import Tensor
 
-from apexctl.data.samples import Sample, by_class, identify, one_of_each, shuffled, subset
-from apexctl.data.sources.listing import report_skipped
+from apexctl.data.samples import Sample, by_class, identify, one_of_each, report_depths, shuffled, subset
+from apexctl.data.sources.listing import EMPTY_CLASS, report_skipped
 from apexctl.data.sources.lookup import Source, held_out
 from apexctl.data.splits.classes import (
     MIN_ONE_CLASS,
@@ -23,14 +24,15 @@ from apexctl.data.splits.classes import (
     report_unusable,
     sorted_classes,
 )
-from apexctl.data.splits.leaks import mark_copies, report_overlaps, without_repeats
+from apexctl.data.splits.leaks import common_pictures, few_copies, mark_copies, report_overlaps, without_repeats
 from apexctl.errors import InputError, some
+from apexctl.method.statistics.calibration import DEFAULT_RATE, images_needed
 from apexctl.progress import Reporter
 from apexctl.recipe import Recipe
 
 # With a frozen backbone, a calibration split smaller than this gives way to cross-fitting.
 MIN_CALIBRATION = 200
-MIN_VALIDATION = 19  # fewer images could flag nothing at the default false-alarm rate
+MIN_VALIDATION = images_needed(DEFAULT_RATE)
 
 
 @dataclass(frozen=True)
@@ -78,12 +80,13 @@ def make_splits(source: Source, recipe: Recipe, reporter: Reporter) -> Splits:
         pool, validation, test = mark_copies([pool, validation, test], reporter)
         validation = one_of_each(shuffled(without_repeats(validation, pool, "validation", reporter), "order", 0))
         test = without_repeats(test, pool, "test", reporter)
+    common = common_pictures(pool, recipe.labels) if grouping else set()
     if recipe.calibration_fraction and 0 < len(validation) < MIN_VALIDATION:
         reporter.warn(f"The validation split is too small to calibrate on ({len(validation)}), so it is not used.")
         validation = []
 
     def carve(test_share: float, calibration_share: float) -> tuple[list[Sample], list[Sample], list[Sample]]:
-        train, calibration, tested = _carve(pool, recipe, test_share, calibration_share)
+        train, calibration, tested = _carve(pool, recipe, test_share, calibration_share, common)
         return train, one_of_each(calibration) if grouping else calibration, tested
 
     test_share = 0 if test else recipe.test_fraction
@@ -94,19 +97,27 @@ def make_splits(source: Source, recipe: Recipe, reporter: Reporter) -> Splits:
     if one_class and len(one_of_each(train)) < MIN_ONE_CLASS:
         train, calibration, carved_test = carve(0, 0)  # a verdict matters more than a figure
     calibration = without_repeats(validation, train, "validation", reporter) or calibration
+    check_class_sizes(train if recipe.labels else _unlabelled(train), recipe, source.shown_as, reporter)
+    if grouping and recipe.frozen and not recipe.patch_layers:  # patches gain from every shift and exposure
+        train = few_copies(train, common)
     parts = [train, calibration, test or carved_test]
     if not recipe.labels:
-        classes, parts = [UNLABELLED], [[replace(s, label=UNLABELLED) for s in part] for part in parts]
+        classes, parts = [UNLABELLED], list(map(_unlabelled, parts))
 
     splits = Splits(classes, *(shuffled(part, "order", 0) for part in (*parts, given["left-out"])))
     report_overlaps(splits.train, splits.test, reporter)
-    check_class_sizes(splits.train, len(splits.calibration), source.shown_as, reporter)
+    report_depths(splits.train, reporter)
     return splits
+
+
+def _unlabelled(samples: list[Sample]) -> list[Sample]:
+    return [replace(sample, label=UNLABELLED) for sample in samples]
 
 
 def _read(source: Source, recipe: Recipe, reporter: Reporter) -> tuple[list[str], dict[str, list[Sample]]]:
     """The classes to train on, and the readable images by the split that the source gives them."""
-    entries = source.read(reporter)
+    listing = source.listing(reporter)
+    entries = listing.entries
     if not any(entry.split in ("train", None) for entry in entries):
         reporter.warn(f"{source.shown_as} has no training split, so all of its images are split afresh.")
         entries = [replace(entry, split=None) for entry in entries if not entry.defective]
@@ -129,8 +140,12 @@ def _read(source: Source, recipe: Recipe, reporter: Reporter) -> tuple[list[str]
 
     readable = sorted_classes(sample.label for sample in given["train"])
     lost = [name for name in classes if name not in readable]
-    if lost and len(readable) < 2:  # one class is a detector of another kind, and must not come about by accident
-        raise InputError(f"{source.shown_as} has no readable image of {some(lost)}. See the warnings above.")
+    empty = [name for name, reason in listing.skipped if reason == EMPTY_CLASS]
+    by_choice = recipe.classes or not recipe.labels or readable == [UNLABELLED] or source.has_parts_layout()
+    # One class is a detector of another kind, and must not come about by accident.
+    if (missing := lost if by_choice else lost + empty) and len(readable) < 2:
+        way_out = "See the warnings above" + (f"; or learn one class with --classes {readable[0]}" if readable else "")
+        raise InputError(f"{source.shown_as} has no readable image of {some(missing)}. {way_out}.")
     report_skipped(((name, "a class with no readable image") for name in lost), reporter)
     return readable, {split: [s for s in samples if s.label not in lost] for split, samples in given.items()}
 
@@ -142,13 +157,15 @@ def _capped(samples: list[Sample], recipe: Recipe, training_share: float) -> lis
 
 
 def _carve(
-    samples: list[Sample], recipe: Recipe, test: float, calibration: float
+    samples: list[Sample], recipe: Recipe, test: float, calibration: float, common: set[str]
 ) -> tuple[list[Sample], list[Sample], list[Sample]]:
-    """Split each class into training, calibration and test images. Copies of an image stay together."""
+    """Split each class into training, calibration and test images. Copies stay together; `common` pictures train."""
     groups = _capped(samples, recipe, 1 - test - calibration)
-    place: dict[str, int] = {}
-    for group in groups:
-        pictures = list(dict.fromkeys(sample.picture for sample in shuffled(group, "split", recipe.seed)))
+    place = dict.fromkeys(common, 0)
+    for group in groups if recipe.labels else [list(chain(*groups))]:
+        # Drawn by picture, or one with many copies would nearly always come first.
+        drawn = shuffled((replace(sample, digest=sample.picture) for sample in group), "split", recipe.seed)
+        pictures = list(dict.fromkeys(sample.picture for sample in drawn if sample.picture not in common))
         tested = min(round(test * len(pictures)), len(pictures) - 1)
         held = min(tested + round(calibration * len(pictures)), len(pictures) - 1)
         for position, picture in enumerate(pictures):

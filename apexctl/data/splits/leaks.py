@@ -1,14 +1,19 @@
 """Copies of one picture, which must never be on both sides of a split."""
 
+import math
+import statistics
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
 from apexctl.data.near_copies import find_groups
-from apexctl.data.samples import Sample
+from apexctl.data.samples import Sample, by_class, shuffled
 from apexctl.data.sources.listing import report_skipped
 from apexctl.errors import counted, some
+from apexctl.method.neighbours import NEIGHBOURS, STRANGER_SHARE
 from apexctl.progress import Reporter
+
+MOST_COPIES = 3
 
 
 def mark_copies(parts: Sequence[Sequence[Sample]], reporter: Reporter) -> list[list[Sample]]:
@@ -22,6 +27,29 @@ def mark_copies(parts: Sequence[Sequence[Sample]], reporter: Reporter) -> list[l
         )
     copies = {digest: original for digest, original in originals.items() if sizes[original] > 1}
     return [[replace(sample, original=copies.get(sample.digest)) for sample in part] for part in parts]
+
+
+def common_pictures(samples: Sequence[Sample], by_label: bool) -> set[str]:
+    """Those with far more copies than most, and too many to be a stranger: an idle camera's view, say.
+
+    New images will show them too, so they must be learnt.
+    """
+    common = set()
+    for group in by_class(samples).values() if by_label else [samples]:
+        sizes = Counter(sample.picture for sample in group)
+        most = max(MOST_COPIES, 2 * statistics.median(sizes.values()), STRANGER_SHARE * len(group))
+        common |= {picture for picture, size in sizes.items() if size > most}
+    return common
+
+
+def few_copies(train: Sequence[Sample], common: set[str]) -> list[Sample]:
+    """Many copies would fill each other's neighbourhoods. A `common` picture keeps enough not to look foreign."""
+    plenty, seen, kept = NEIGHBOURS + math.ceil(STRANGER_SHARE * len(train)), Counter[tuple[str, str | None]](), []
+    for sample in shuffled(train, "order", 0):
+        seen[sample.picture, sample.label] += 1
+        if seen[sample.picture, sample.label] <= (plenty if sample.picture in common else MOST_COPIES):
+            kept.append(sample)
+    return kept
 
 
 def without_repeats(held: list[Sample], train: Sequence[Sample], split: str, reporter: Reporter) -> list[Sample]:
@@ -41,4 +69,8 @@ def report_overlaps(train: Sequence[Sample], test: Sequence[Sample], reporter: R
             f"{some(copies, 3)}"
         )
     if conflicts := [sample.name for sample in train if labels[sample.picture] != sample.label]:
-        reporter.warn(f"Found {counted(len(conflicts), 'training image')} in two classes: {some(conflicts, 3)}")
+        near = any(sample.original for sample in train if labels[sample.picture] != sample.label)
+        reporter.warn(
+            f"Found {counted(len(conflicts), 'training image')} in two classes: {some(conflicts, 3)}"
+            + (". If a flip or an exposure is what tells them apart, add --set near_copies=false." if near else "")
+        )

@@ -6,18 +6,20 @@ from pathlib import Path
 
 from torch import Tensor
 
-from apexctl.data.samples import Sample, identify, of_known_classes, one_of_each, shuffled
+from apexctl.data.samples import Sample, identify, one_of_each, shuffled
 from apexctl.data.sources.listing import ReadOptions, report_skipped
 from apexctl.data.sources.lookup import Source, find_source
 from apexctl.data.splits.leaks import mark_copies
 from apexctl.devices import DeviceChoice
 from apexctl.engine.features import SharedExtractor
+from apexctl.engine.known_images import only_known
 from apexctl.engine.open_run import located_splits
 from apexctl.engine.processes import current_world, start_world
 from apexctl.errors import ApexError, InputError, counted
 from apexctl.judge import Judge
 from apexctl.locations import run_folder
-from apexctl.method.statistics.calibration import DEFAULT_RATE, images_needed
+from apexctl.method.statistics.batches import drift
+from apexctl.method.statistics.calibration import DEFAULT_RATE, images_needed, p_values
 from apexctl.progress import SILENT, Reporter
 from apexctl.run.files import CALIBRATION
 from apexctl.run.record import Run
@@ -49,7 +51,9 @@ def calibrate(
         )
         _, readouts = SharedExtractor.of(encoder).readable(samples, str(source), reporter)
         _refuse_too_few(source, len(readouts), opened)
-        store_calibration(opened, Judge.load(opened, head)(readouts).scores, "held-out", reporter)
+        scores = Judge.load(opened, head)(readouts).scores
+        _warn_if_stranger(scores, opened, reporter)
+        store_calibration(opened, scores, "held-out", reporter)
     warn_of_exports(opened.exports(), reporter)
     return Calibration(len(readouts), 1 / (len(readouts) + 1))
 
@@ -69,9 +73,21 @@ def _refuse_too_few(source: str | Path, images: int, run: Run) -> None:
         )
 
 
+def _warn_if_stranger(scores: Tensor, run: Run, reporter: Reporter) -> None:
+    """Changed conditions call for a new calibration, but strangers among the images look just the same."""
+    present = run.tensors(CALIBRATION)["scores"] if run.done("calibrate") else scores[:0]
+    if len(present) >= images_needed(DEFAULT_RATE) and (found := drift(scores, present)) and found.drifted:
+        flagged = float((p_values(scores, present) <= DEFAULT_RATE).double().mean())
+        reporter.warn(
+            f"These images look stranger than the last calibration's, which flags {flagged:.0%} of them at a rate of "
+            f"{DEFAULT_RATE:.0%}. Images like them will now pass. If some do not belong, remove those and calibrate "
+            "again; if conditions have changed, training again would catch more."
+        )
+
+
 def _fresh_images(source: Source, run: Run, reporter: Reporter) -> list[Sample]:
     """One copy of each picture that is neither trained on nor left out. The test images are a last resort."""
-    entries = of_known_classes([entry for entry in source.read(reporter) if not entry.defective], run.classes, reporter)
+    entries = only_known(source.read(reporter), run, reporter)
     splits = located_splits(run, reporter)
     parts = [splits.train, splits.left_out, splits.test, [s for s in identify(entries, reporter, decode=False) if s]]
     if run.groups_near_copies:
@@ -94,7 +110,8 @@ def _fresh_images(source: Source, run: Run, reporter: Reporter) -> list[Sample]:
     return fresh or unseen
 
 
-def store_calibration(run: Run, scores: Tensor, method: str, reporter: Reporter) -> None:
+def store_calibration(run: Run, scores: Tensor, method: str, reporter: Reporter, foreign: Tensor | None = None) -> None:
+    """`foreign` marks those of the run's own calibration images that may not belong."""
     if not scores.isfinite().all() or (len(scores) > 2 and scores.min() == scores.max()):
         raise ApexError(
             "The known images' scores are all equal, or not all finite, so this detector could tell nothing apart. "
@@ -102,7 +119,8 @@ def store_calibration(run: Run, scores: Tensor, method: str, reporter: Reporter)
         )
 
     def store() -> Run:
-        write_tensors(run.folder / CALIBRATION, {"scores": scores.sort().values}, {"method": method})
+        tensors = {"scores": scores.sort().values} | ({} if foreign is None else {"foreign": foreign})
+        write_tensors(run.folder / CALIBRATION, tensors, {"method": method})
         run.save("calibrate")
         return run
 

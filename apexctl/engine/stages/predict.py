@@ -15,6 +15,7 @@ from apexctl.detector import Detector, Verdict, discoveries
 from apexctl.devices import DeviceChoice
 from apexctl.engine.features import SharedExtractor
 from apexctl.engine.processes import start_world
+from apexctl.locations import data_root
 from apexctl.method.statistics.batches import Drift, drift, fewest_discoveries
 from apexctl.progress import Reporter
 
@@ -48,9 +49,10 @@ class Predictions:
         self.detector = Detector.load(folder, device="cpu")  # the extractor takes it to this process's device
         self.detector.check_rates(rate, discovery_rate)
         options = ReadOptions(**table or {})
-        self._entries = start_world(device, reporter).on_main(
-            lambda: [entry for source in sources for entry in find_source(source, options).read_pictures(reporter)]
-        )
+        world = start_world(device, reporter)
+        found = world.on_main(lambda: [find_source(source, options) for source in sources])
+        self._entries = world.on_main(lambda: [entry for source in found for entry in source.read_pictures(reporter)])
+        self.places = [(data_root() / source.address).resolve() for source in found]
         self.paths = [entry.path for entry in self._entries]
         self.counts: Counter[str] = Counter()
         self._scores: list[float] = []

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from apexctl.data.pixel_cache import decode_all
 from apexctl.data.splits import Splits
@@ -25,6 +26,7 @@ from apexctl.engine.training.views import PixelViews
 from apexctl.extraction import decoder_of
 from apexctl.judge import Judge
 from apexctl.locations import run_folder
+from apexctl.method.neighbours import foreign
 from apexctl.models.encoder import Encoder, build_encoder
 from apexctl.models.heads import build_head
 from apexctl.progress import SILENT, Reporter
@@ -38,7 +40,7 @@ from apexctl.run.writing import put_replacement_in_place
 class Training:
     """`loss` is the last epoch's mean. `processes` and `device` are those that finished the training.
 
-    One class takes no steps and has no loss. `foreign` names the training images that it set aside.
+    One class takes no steps and has no loss. `foreign` names the images that may not belong to it.
     """
 
     run: Path
@@ -150,7 +152,11 @@ def _calibrate(run: Run, splits: Splits, reporter: Reporter) -> None:
     if splits.calibration:
         encoder, head = run.read_model()
         readouts = SharedExtractor.of(encoder).exactly(splits.calibration, "Encoding calibration images", reporter)
-        store_calibration(run, Judge.load(run, head)(readouts).scores, "held-out", reporter)
+        odd = None
+        if len(run.classes) == 1:
+            h = torch.cat([run.read_features()[0][:, 0], readouts[:, 0]])
+            odd = foreign(normalize(h, dim=1))[-len(readouts) :]
+        store_calibration(run, Judge.load(run, head)(readouts).scores, "held-out", reporter, odd)
     elif recipe.frozen and recipe.calibration_fraction:
         (readouts, labels, _), pictures = run.read_features(), [sample.picture for sample in splits.train]
         scores = cross_fit(readouts, labels, pictures, _k(run, splits, reporter), recipe, reporter, run.read_probes())
@@ -160,7 +166,7 @@ def _calibrate(run: Run, splits: Splits, reporter: Reporter) -> None:
 
 def _summary(run: Run) -> Training:
     log, prototypes = read_log(run.folder), run.read_prototypes()
-    last, trusted = log[-1] if log else {}, run.read_features()[2].tolist()
+    last = log[-1] if log else {}
     return Training(
         run.folder,
         run.record.recipe_name,
@@ -173,5 +179,5 @@ def _summary(run: Run) -> Training:
         loss=last.get("loss"),
         calibration_images=len(run.tensors(CALIBRATION)["scores"]) if run.done("calibrate") else 0,
         device=run.record.device,
-        foreign=[sample.name for sample, kept in zip(run.read_splits().train, trusted, strict=True) if not kept],
+        foreign=[sample.name for sample in run.foreign(run.read_splits())],
     )

@@ -52,15 +52,15 @@ def threshold(calibration: Tensor, rate: float) -> float:
 def assign_folds(labels: Tensor, content: Tensor, folds: int) -> Tensor:
     """Deal each class's images into folds [N] for cross-fitting.
 
-    Images with equal `content` share a fold. Content that is a class's only one, or lies in two classes, gets -1 and
-    is never held out.
+    Images with equal `content` share a fold. A class that would lie wholly in one gets -1, and is never held out.
     """
-    fold, dealt = torch.full_like(labels, -1), 0
-    in_classes = torch.stack([content, labels]).unique(dim=1)[0].bincount()
-    for label in labels.unique():
-        members = (labels == label) & (in_classes[content] == 1)
-        distinct, position = content[members].unique(return_inverse=True)
-        if len(distinct) > 1:
-            fold[members] = (dealt + position) % folds
-            dealt += len(distinct)
-    return fold
+    fold, dealt = torch.full((int(content.max()) + 1,), -2), 0
+    classes = [content[labels == label].unique() for label in labels.unique()]
+    for own in classes:
+        new = own[fold[own] == -2]
+        fold[new] = (dealt + torch.arange(len(new))) % folds if len(own) > 1 else -1
+        dealt += len(new) if len(own) > 1 else 0
+    for own in classes:
+        if len(fold[own].unique()) == 1:
+            fold[own] = -1
+    return fold[content]

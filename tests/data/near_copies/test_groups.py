@@ -145,13 +145,15 @@ def test_order_names_labels_and_the_cache_do_not_matter(write, empty_cache, monk
 
 
 @pytest.mark.parametrize("cached", [False, True])
-def test_a_file_that_has_gone_or_changed_is_alone(write, empty_cache, cached):
+def test_a_file_that_has_gone_or_changed_is_known_by_its_thumbnail_or_else_named(write, empty_cache, cached, listener):
     gone, changed, *kept = samples = write([brighter(scene(0), factor) for factor in (0.7, 0.8, 0.9, 1)])
     if cached:
         find_groups(samples, SILENT)
     gone.path.unlink()
     jpeg(scene(0)).save(changed.path)
-    assert find_groups(samples, SILENT) == expected([gone, changed], 1) | expected(kept, 2)
+    groups = expected(samples, 4) if cached else expected([gone, changed], 1) | expected(kept, 2)
+    assert find_groups(samples, listener) == groups
+    assert listener.warned("Could not compare 2 images") != cached
 
 
 def test_nothing_to_compare(write):

@@ -74,3 +74,35 @@ def test_an_extra_test_class_is_no_defect(trained, listener):
     )
     assert not any(entry.defective for entry in source.read(listener))
     assert not source.has_parts_layout()
+
+
+def test_pictures_of_a_product_that_are_not_sorted_are_only_judged(listener):
+    source = write("can", [*IMAGES, "test_private/0.png", "ground_truth_masks/0.png", "test/9.png", "logo.png"])
+    assert [entry.name for entry in source.read(listener)] == [f"can/{name}" for name in IMAGES]
+    assert listener.warned("4 items", "not sorted")
+    assert len(source.read_pictures(listener)) == len(IMAGES) + 4
+
+
+def test_a_kind_with_masks_is_never_the_good_one():
+    assert not write(
+        "set", ["train/NG/0.png", "test/NG/0.png", "test/OK/0.png", "ground_truth/NG/0.png"]
+    ).has_parts_layout()
+    assert write(
+        "own", ["train/io/0.png", "test/io/0.png", "test/NG/0.png", "ground_truth/NG/0.png"]
+    ).has_parts_layout()
+
+
+@pytest.mark.parametrize(
+    ("pictures", "masks"),
+    [
+        (["a.png", "b.jpg"], ["a_mask.png", "b_mask.png", "b_mask_1.png"]),
+        (["crack/0.png", "good/0.png"], ["mask/crack/0.png"]),
+        (["test/good/rgb/0.png", "train/good/rgb/0.png"], ["test/good/gt/0.png", "train/good/xyz/0.png"]),
+        (["good/0.png"], ["Ground Truth/0.png"]),
+        (["a.png", "b.png", "face.png", "face_mask.png"], []),
+        (["mask/0.png", "no_mask/0.png"], []),
+    ],
+)
+def test_masks_are_never_pictures_and_are_not_dropped_in_silence(pictures, masks, listener):
+    assert [entry.name for entry in write("set", pictures + masks).read(listener)] == [f"set/{p}" for p in pictures]
+    assert listener.warned("mask") == bool(masks)

@@ -32,3 +32,8 @@ def test_folds_keep_copies_together_and_every_class_in_training():
     assert fold[0] == fold[1]
     assert fold[-2:].tolist() == [-1, -1]
     assert all(labels[fold != held].unique().tolist() == [0, 1, 2] for held in range(5))
+
+
+def test_pictures_that_lie_in_two_classes_are_held_out_together():
+    fold = assign_folds(torch.arange(2).repeat_interleave(10), torch.arange(10).repeat(2), 5)
+    assert fold.tolist() == [0, 1, 2, 3, 4] * 4

@@ -1,0 +1,18 @@
+"""Which images of a source a run may take as known ones."""
+
+from apexctl.data.sources.listing import Entry, class_name, report_skipped
+from apexctl.data.sources.parts import names_good
+from apexctl.progress import Reporter
+from apexctl.run.record import Run
+
+
+def only_known(entries: list[Entry], run: Run, reporter: Reporter) -> list[Entry]:
+    """Drop faulty parts, and images of other classes. If no label is a known class, the folders mean something else."""
+    recipe, entries = run.recipe, [entry for entry in entries if not entry.defective]
+    labels = {entry.label for entry in entries if entry.label}
+    known = labels & set(run.classes if recipe.labels else map(class_name, recipe.classes))
+    if not known and len(run.classes) == 1:
+        known = set(filter(names_good, labels))
+    others = labels - known if known else labels & set(map(class_name, recipe.leave_out))
+    report_skipped(((name, "a class that the run did not train on") for name in sorted(others)), reporter)
+    return [entry for entry in entries if entry.label not in others]
