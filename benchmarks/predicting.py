@@ -4,6 +4,7 @@ import os
 import time
 import uuid
 from collections import deque
+from collections.abc import Callable
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -12,24 +13,30 @@ from transformers import AutoModel
 
 import apexctl
 from apexctl.engine.stages.predict import Predictions
-from apexctl.models.encoder import pretrained_encoder
+from apexctl.models.encoder import Encoder, build_encoder, in_int8
 from apexctl.progress import SILENT
-from apexctl.recipe import DEFAULT_ENCODER
+from apexctl.recipe import DEFAULT_ENCODER, load_recipe
 from benchmarks.photos import write_crops
 from benchmarks.timing import compare
 
 IMAGES, ROUNDS = 60, 3
+
+
+def encoding(encoder: Encoder) -> Callable[[], object]:
+    pixels = torch.randint(256, (IMAGES, encoder.decode_size, encoder.decode_size, 3), dtype=torch.uint8)
+    return lambda: [encoder.encode(batch) for batch in pixels.split(encoder.batch_size)]
+
 
 if __name__ == "__main__":
     with TemporaryDirectory() as scratch, torch.no_grad():
         run, incoming = Path(scratch, "run"), write_crops(Path(scratch, "incoming"), IMAGES, seed=1)
         os.environ["APEXCTL_CACHE"] = str(Path(scratch, "cache"))
         with torch.enable_grad():
-            apexctl.train(write_crops(Path(scratch, "photos"), 40), run=run)
+            apexctl.train(write_crops(Path(scratch, "photos"), 40), run=run, settings={"near_copies": False})
         encoder, stock = apexctl.Detector.load(run, device="cpu").encoder, AutoModel.from_pretrained(DEFAULT_ENCODER)
-        batches = encoder.preprocess(torch.rand(IMAGES, 3, 224, 224)).split(encoder.batch_size)
-        fast = pretrained_encoder(DEFAULT_ENCODER, 112, 112).eval()
-        small_batches = fast.preprocess(torch.rand(IMAGES, 3, 112, 112)).split(fast.batch_size)
+        plain, small = (build_encoder(load_recipe(name), 224).eval() for name in ("frozen", "frozen-fast"))
+        fast = in_int8(small, load_recipe("frozen-fast"), torch.device("cpu"), SILENT)
+        batches = plain.preprocess(torch.rand(IMAGES, 3, 224, 224)).split(plain.batch_size)
 
         start = time.perf_counter()
         streams = [Predictions([str(incoming)], run, 0.05, SILENT) for _ in range(ROUNDS)]
@@ -40,9 +47,10 @@ if __name__ == "__main__":
             deque(streams.pop(), maxlen=0)
 
         rivals = {
-            "the run's backbone alone": lambda: [encoder.backbone(batch) for batch in batches],
+            "the backbone in float32": encoding(plain),
             "DINOv2 as transformers runs it": lambda: [stock(batch) for batch in batches],
+            "the backbone in int8": encoding(encoder),
             "predict": predict_cold,
-            "frozen-fast's backbone alone": lambda: [fast.backbone(batch) for batch in small_batches],
+            "frozen-fast's backbone": encoding(fast),
         }
         compare(rivals, IMAGES, "images", ROUNDS, warm_up=0)

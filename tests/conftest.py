@@ -5,7 +5,7 @@ import shutil
 import sys
 
 # These are read once, when torch and the hub client load.
-os.environ.update(OMP_NUM_THREADS="1", HF_HUB_OFFLINE="1", APEXCTL_DEVICE="cpu")
+os.environ.update(OMP_NUM_THREADS="1", HF_HUB_OFFLINE="1", APEXCTL_DEVICE="cpu", ORT_DISABLE_TELEMETRY="1")
 os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
 
 import pytest

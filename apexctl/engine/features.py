@@ -11,12 +11,20 @@ from torch import Tensor
 
 from apexctl.data.samples import Sample
 from apexctl.data.sources.listing import report_skipped
+from apexctl.data.splits import Splits
 from apexctl.data.vector_cache import VectorCache
 from apexctl.engine.processes import current_world
 from apexctl.errors import InputError, counted, some
 from apexctl.extraction import Encoded, Extractor, decoder_of
-from apexctl.models.encoder import Encoder
+from apexctl.models.encoder import Encoder, build_encoder, in_int8
 from apexctl.progress import Reporter
+from apexctl.recipe import Recipe
+
+
+def starting_encoder(recipe: Recipe, splits: Splits, reporter: Reporter) -> Encoder:
+    """The recipe's encoder before training, in the arithmetic that suits this device."""
+    encoder = build_encoder(recipe, splits.size_for(recipe), reporter=reporter)
+    return in_int8(encoder, recipe, current_world().device, reporter)
 
 
 @dataclass(frozen=True)
@@ -24,15 +32,18 @@ class SharedExtractor(Extractor):
     """`key` identifies the function and the decoder in the cache. Without one, nothing is kept."""
 
     key: str | None
+    on_cpu: bool = False
 
     @classmethod
     def of(cls, encoder: Encoder) -> Self:
         encoder.to(current_world().device).eval()
-        return cls(encoder.encode, decoder_of(encoder), encoder.batch_size, encoder.fingerprint())
+        return cls(encoder.encode, decoder_of(encoder), encoder.batch_size, encoder.fingerprint(), encoder.is_int8)
 
     def stream(self, paths: Sequence[Path], title: str, reporter: Reporter) -> Iterator[list[Encoded]]:
         """Every process gets every batch, in order."""
         world, size = current_world(), self.batch_size
+        if self.on_cpu and world.device.type != "cpu":
+            reporter.note("This run was calibrated on int8 features, which only the CPU computes.")
         mine = (path for index, path in enumerate(paths) if index // size % world.size == world.rank)
         kept = VectorCache(self.key, reporter) if self.key else nullcontext()
         with kept as cache, reporter.task(title, len(paths)) as advance:

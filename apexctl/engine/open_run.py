@@ -21,7 +21,7 @@ from apexctl.storage import write_tensors
 from apexctl.version import __version__
 
 _MUCH_CROPPED = 0.6
-_LIBRARIES = ("torch", "torchvision", "transformers", "accelerate", "scikit-learn", "numpy", "pillow")
+_LIBRARIES = ("torch", "torchvision", "transformers", "accelerate", "scikit-learn", "numpy", "pillow", "onnxruntime")
 
 
 @dataclass(frozen=True)

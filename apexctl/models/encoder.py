@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import interpolate
+from torch.nn.functional import cosine_similarity, interpolate
 
 from apexctl.data.images.decode import VERSION as DECODING
 from apexctl.data.images.decode import Frame
@@ -16,11 +16,14 @@ from apexctl.devices import full_precision, is_narrow, memory_layout
 from apexctl.errors import InputError
 from apexctl.models.backbone import Backbone, RawPixels
 from apexctl.models.hub import HubBackbone, weights_file
+from apexctl.models.int8_backbone import Int8Backbone
 from apexctl.models.patch_backbone import PatchBackbone
 from apexctl.models.resnet import DEPTHS, ResNet
 from apexctl.progress import SILENT, Reporter
 from apexctl.recipe import Recipe
 from apexctl.storage import Tensors
+
+_LEAST_COSINE = 0.9
 
 
 class Encoder(nn.Module):
@@ -61,8 +64,13 @@ class Encoder(nn.Module):
         self.register_buffer("std", torch.tensor(std).view(3, 1, 1), persistent=False)
 
     @property
+    def is_int8(self) -> bool:
+        return isinstance(self.backbone, Int8Backbone)
+
+    @property
     def device(self) -> torch.device:
-        return self.mean.device
+        """Features must be computed as they were for calibration, so int8 ones never move to a GPU."""
+        return torch.device("cpu") if self.is_int8 else self.mean.device
 
     @property
     def cell(self) -> int:
@@ -75,6 +83,8 @@ class Encoder(nn.Module):
     @property
     def batch_size(self) -> int:
         """Images to encode at once: on a CPU, few enough for the activations to stay in its cache."""
+        if self.is_int8:
+            return 64  # it takes them one by one, and this keeps every thread busy
         pixels = 2**18 if self.device.type == "cpu" else 2**22
         return max(1, min(512, pixels // self.input_size**2))
 
@@ -83,6 +93,8 @@ class Encoder(nn.Module):
 
     def readouts(self, pixels: Tensor) -> Tensor:
         """All of the backbone's readouts [B, R, D], for uint8 pixels [B, H, W, 3]. With `turns`, h of each turn."""
+        if self.is_int8:
+            return self.backbone(pixels)
         if self.turns == 1:
             return self.backbone(self.inputs(pixels))
         turned = (pixels.rot90(turn, (1, 2)) for turn in range(self.turns))
@@ -157,6 +169,30 @@ def build_encoder(recipe: Recipe, native_size: int, *, reporter: Reporter = SILE
     return Encoder(backbone, decode_size, recipe.image_size, backbone.mean, backbone.std, recipe.frame, turns=turns)
 
 
+def in_int8(encoder: Encoder, recipe: Recipe, device: torch.device, reporter: Reporter) -> Encoder:
+    """The encoder in 8-bit integers, if the recipe wants that and they give nearly the same features; else itself."""
+    if not (recipe.int8 and recipe.frozen and device.type == "cpu"):
+        return encoder
+    hub, why = encoder.backbone, "Only DINOv2's whole-image features have a fast path"
+    if encoder.turns > 1 or "odin" in recipe.fitting_scorers():
+        why = f"The {recipe.objective} objective cannot use the fast path"
+    elif isinstance(hub, HubBackbone) and Int8Backbone.can_take(hub):
+        parts: dict[str, Any] = encoder.description | {"backbone": Int8Backbone.of(hub, encoder.decode_size)}
+        fast = Encoder(**parts)
+        pixels = made_up_pictures(encoder.decode_size, encoder.decode_size)[:1]
+        if cosine_similarity(fast.readouts(pixels), encoder.readouts(pixels), dim=2).min() >= _LEAST_COSINE:
+            return fast
+        why = f"In int8 the features of {recipe.backbone} would be too far off"
+    reporter.note(f"{why}, so this run uses float32.")
+    return encoder
+
+
+def made_up_pictures(width: int, height: int) -> Tensor:
+    """Pixels [3, H, W, 3] on which to compare two ways of computing."""
+    coarse = torch.rand(3, 3, 5, 5, generator=torch.Generator().manual_seed(0))
+    return (255 * interpolate(coarse, size=(height, width), mode="bilinear")).byte().permute(0, 2, 3, 1).contiguous()
+
+
 def pretrained_encoder(
     name: str, size: int, native_size: int, frame: Frame = "centre", *, reporter: Reporter = SILENT
 ) -> Encoder:
@@ -175,6 +211,8 @@ def load_encoder(folder: Path, description: dict[str, Any]) -> Encoder:
     match settings.pop("kind"):
         case "hub":
             backbone = HubBackbone.load(folder, description["backbone"])
+        case "int8":
+            backbone = Int8Backbone.load(folder, description["backbone"])
         case "patches":
             backbone = PatchBackbone.load(folder, description["backbone"])
         case "resnet":

@@ -100,7 +100,7 @@ class Recipe(
         """Every setting that affects K, given the training images."""
         settings = self.model_dump(include=set(KSettings.model_fields) - {"encoder", "encoder_size"})
         encoder = self.k_encoder or (self.backbone, self.image_size)
-        return settings | {"seed": self.seed, "encoder": encoder, "frame": self.frame}
+        return settings | {"seed": self.seed, "encoder": encoder, "frame": self.frame, "int8": self.int8}
 
     def with_settings(self, overrides: Mapping[str, Any]) -> "Recipe":
         return validate(flatten(self.model_dump()) | implied(overrides, self.strategy), "The settings")

@@ -76,6 +76,8 @@ class TrainingSettings(Table):
     """How many of the backbone's last blocks train; 0 freezes it."""
     image_size: Count = 32
     """The backbone's input size in pixels."""
+    int8: bool = False
+    """When training on a CPU, run a frozen DINOv2 in 8-bit integers, and keep to that. False is plain float32."""
     frame: Literal["centre", "whole", "own", "openood"] = "centre"
     """What the backbone sees: the centre square, all of it squeezed square, all in its own shape, or OpenOOD's crop."""
     patch_layers: tuple[Annotated[tuple[Count, ...], Field(min_length=1)], ...] = ()

@@ -5,7 +5,7 @@ from typing import Any
 FORMAT = 2
 
 # What format 1 did, before these were settings.
-_BEFORE_FORMAT_2 = {"frame": "centre", "near_copies": False, "k_limit": None, "label_weight": 1.0}
+_BEFORE_FORMAT_2 = {"frame": "centre", "near_copies": False, "k_limit": None, "label_weight": 1.0, "int8": False}
 
 
 def migrated(document: dict[str, Any]) -> dict[str, Any]:

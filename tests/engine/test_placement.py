@@ -25,6 +25,11 @@ def gpu(request):
     return (DEVICE.type, pretend_gpu, 1e-3) if request.param == "pretend" else (GPU.type, nullcontext, 0.05)
 
 
+@pytest.fixture
+def run(trained):
+    return trained("frozen", "--set", "int8=false")
+
+
 @pytest.fixture(scope="module")
 def few(tmp_path_factory):
     return write_classes(tmp_path_factory.mktemp("few"), 12)
@@ -33,6 +38,7 @@ def few(tmp_path_factory):
 @pytest.fixture
 def train(few, frozen, scratch):
     settings = ["--epochs", 1, "--set", "batch_size=10", "--set", "precision=fp32", "--set", "k=2"]
+    settings += ["--set", "int8=false"]  # which a GPU would not use
     return lambda kind: ["train", "--dataset", few, "--recipe", {"frozen": frozen, "scratch": scratch}[kind], *settings]
 
 
@@ -73,6 +79,19 @@ def test_predict_calibrate_export_and_detector_work_there(gpu, run, strangers, t
     assert detector.device.type == name
     for scores in (direct, [row["score"] for row in json.loads(result.stdout)["predictions"]]):
         assert scores == pytest.approx(expected, rel=tolerance)
+
+
+def test_int8_is_only_chosen_on_a_cpu_and_then_stays_there(gpu, trained, few, frozen, strangers, empty_cache):
+    name, present, _ = gpu
+    trained()
+    with present():
+        result = cli("predict", strangers, "--device", name, "--json")
+        direct = [verdict.score for verdict in Detector.load(device=name)(sorted(strangers.iterdir(), key=str))]
+        cli("train", "--dataset", few, "--recipe", frozen, "--device", name, "--run", "there")
+    assert "only the CPU" in result.stderr
+    assert [row["score"] for row in json.loads(result.stdout)["predictions"]] == direct
+    assert direct == [verdict.score for verdict in Detector.load()(sorted(strangers.iterdir(), key=str))]
+    assert not Detector.load("there").encoder.is_int8
 
 
 def test_defects_are_learnt_scored_and_mapped_there(gpu, product, for_defects):

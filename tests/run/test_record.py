@@ -19,7 +19,7 @@ WEIGHTS = "backbone/model.safetensors"
 @pytest.mark.parametrize("kind", ["frozen", "scratch"])
 @pytest.mark.parametrize("damage", ["missing", "truncated", "renamed key", "another model"])
 def test_damaged_weights_are_refused_by_name(trained, strangers, kind, damage):
-    path = trained(kind) / WEIGHTS
+    path = trained(kind, "--set", "int8=false") / WEIGHTS
     tensors = {name: tensor.clone() for name, tensor in load_file(path).items()}
     if damage == "missing":
         path.unlink()
@@ -30,6 +30,11 @@ def test_damaged_weights_are_refused_by_name(trained, strangers, kind, damage):
     else:
         save_file({name: 2 * tensor for name, tensor in tensors.items()}, path)
     assert WEIGHTS in refusal("predict", strangers)
+
+
+def test_a_damaged_graph_is_refused_by_name(run, strangers):
+    (run / "backbone/model.onnx").write_bytes(b"")
+    assert "backbone/model.onnx" in refusal("predict", strangers)
 
 
 def test_there_is_no_partial_load(tmp_path):
@@ -60,9 +65,9 @@ def test_a_copy_works_without_the_images_the_model_or_the_cache(
     assert [answer(*command, "--run", "second") for command in commands] == before
 
 
-def test_a_run_holds_only_json_and_safetensors(run):
+def test_a_run_holds_no_pickle(run):
     kinds = {path.suffix for path in run.rglob("[!.]*") if path.is_file()}
-    assert kinds == {".json", ".jsonl", ".safetensors"}
+    assert kinds == {".json", ".jsonl", ".onnx", ".safetensors"}
 
 
 def test_a_run_of_format_1_opens_whole(strangers):

@@ -85,6 +85,8 @@ def ablate(
     if base.recipe.frozen and "score_on" not in base.overrides:
         reporter.note("A frozen backbone's features h learn nothing, so distances are measured on the embeddings z.")
         shared["score_on"] = "z"
+    if any(variant.scorer == "odin" for variant in variants):
+        shared["int8"] = False  # odin needs gradients, and its rivals must have the same features
 
     jobs: dict[Recipe, list[Variant]] = defaultdict(list)
     for seed in all_seeds:

@@ -10,17 +10,20 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from onnx import ModelProto, compose, helper
 from torch import Tensor, nn
-from torch.nn.functional import interpolate
 
 from apexctl.detector import Detector
 from apexctl.devices import DeviceChoice
 from apexctl.engine.processes import start_world
-from apexctl.errors import ApexError, import_extra
+from apexctl.errors import ApexError
 from apexctl.extraction import decoder_of
 from apexctl.locations import run_folder
 from apexctl.method.heat import heat_map
 from apexctl.method.statistics.calibration import p_values
+from apexctl.models.encoder import made_up_pictures
+from apexctl.models.int8_backbone import Int8Backbone, open_session
+from apexctl.models.int8_graph import OPSET
 from apexctl.models.patch_backbone import PatchBackbone
 from apexctl.progress import Reporter
 from apexctl.run.files import EXPORTS, ONNX
@@ -54,6 +57,8 @@ class Export:
 
 
 class _Graph(nn.Module):
+    """An int8 backbone is a graph already, so this then starts from its readouts."""
+
     def __init__(self, detector: Detector) -> None:
         super().__init__()
         self.encoder, self.head = detector.encoder, detector.judge.head
@@ -66,7 +71,7 @@ class _Graph(nn.Module):
             heat = backbone.heat(tokens)
             readouts, maps = backbone.readouts(tokens, heat), [heat_map(heat, pixels.shape[1], pixels.shape[2])]
         else:
-            readouts = self.encoder.readouts(pixels)
+            readouts = pixels if self.encoder.is_int8 else self.encoder.readouts(pixels)
         classes, scores, _ = self.judge.judge_batch(readouts)
         return classes, scores, p_values(scores, self.calibration), *maps
 
@@ -82,26 +87,36 @@ def _quiet() -> Iterator[None]:
         logging.disable(logging.NOTSET)
 
 
+def _model(detector: Detector, cell: int | None) -> ModelProto:
+    encoder, pixels = detector.encoder, made_up_pictures(*decoder_of(detector.encoder).shape(3, 2))
+    sides = {1: cell * torch.export.Dim("rows"), 2: cell * torch.export.Dim("columns")} if cell else {}
+    program = torch.onnx.export(
+        _Graph(detector).eval(),
+        (encoder.encode(pixels) if encoder.is_int8 else pixels,),
+        input_names=["features" if encoder.is_int8 else "pixels"],
+        output_names=["class", "score", "p_value", *(["map"] if cell else [])],
+        dynamic_shapes=({0: torch.export.Dim("batch")} | sides,),
+        opset_version=OPSET,
+        dynamo=True,
+        verbose=False,
+    )
+    assert program is not None
+    for node in program.model.graph.all_nodes():
+        node.metadata_props.clear()  # stack traces, with the paths of this machine
+    if not isinstance(encoder.backbone, Int8Backbone):
+        return program.model_proto
+    backbone, rest = ModelProto.FromString(encoder.backbone.graph), program.model_proto
+    backbone.ir_version = rest.ir_version
+    return compose.merge_models(backbone, rest, [("readouts", "features")])
+
+
 def export(output: Path | None, *, run: Path | None, device: DeviceChoice, reporter: Reporter) -> Export:
-    import_extra("onnxscript", "onnx", "Exporting")
-    runtime = import_extra("onnxruntime", "onnx", "Exporting")
     folder, world = run_folder(run), start_world(device, reporter)
     detector, output = Detector.load(folder, device="cpu"), output or folder / ONNX
-    decoder, sides = decoder_of(detector.encoder), {}
+    decoder = decoder_of(detector.encoder)
     size, cell = decoder.size, decoder.cell if decoder.frame == "own" else None
-    if cell:
-        sides = {1: cell * torch.export.Dim("rows"), 2: cell * torch.export.Dim("columns")}
     with reporter.task("Exporting"), _quiet():
-        program = torch.onnx.export(
-            _Graph(detector).eval(),
-            (_made_up(*decoder.shape(3, 2)),),
-            input_names=["pixels"],
-            output_names=["class", "score", "p_value", *(["map"] if cell else [])],
-            dynamic_shapes=({0: torch.export.Dim("batch")} | sides,),
-            dynamo=True,
-            verbose=False,
-        )
-    assert program is not None
+        model = _model(detector, cell)
     preprocessing = {
         "size": size,
         "cell": cell,
@@ -112,33 +127,27 @@ def export(output: Path | None, *, run: Path | None, device: DeviceChoice, repor
         "frame": detector.encoder.frame,
         "in_graph": {key: detector.encoder.description[key] for key in ("input_size", "mean", "std")},
     }
-    program.model.metadata_props.update(
-        classes=json.dumps(detector.classes),
-        preprocessing=json.dumps(preprocessing),
-        scorer=detector.judge.scorer,
-        calibration_images=str(len(detector.calibration)),
-        verdict="ood if p_value <= the false-alarm rate",
-        apexctl=__version__,
-    )
-    for node in program.model.graph.all_nodes():
-        node.metadata_props.clear()  # stack traces, with the paths of this machine
-    content = program.model_proto.SerializeToString()
+    metadata = {
+        "classes": json.dumps(detector.classes),
+        "preprocessing": json.dumps(preprocessing),
+        "scorer": detector.judge.scorer,
+        "calibration_images": str(len(detector.calibration)),
+        "verdict": "ood if p_value <= the false-alarm rate",
+        "apexctl": __version__,
+    }
+    helper.set_model_props(model, metadata)
+    content = model.SerializeToString()
     with reporter.task("Checking the export"):
         detector.encoder.to(world.device)
-        session = runtime.InferenceSession(content, providers=["CPUExecutionProvider"])
+        session = open_session(content)
         for shape in {decoder.shape(1, 1), decoder.shape(1, 3)}:
-            _check(session, detector, _made_up(*shape))
+            _check(session, detector, made_up_pictures(*shape))
     with open_output(output) as file:
         file.write(content)
     if output.is_file() and output != folder / ONNX:
         with suppress(ApexError, OSError), writing(folder):  # a run that is read-only or busy can still be exported
             write_json(folder / EXPORTS, [str(path) for path in (*Run.trained(folder).exports(), output.absolute())])
     return Export(output, len(content), size, cell)
-
-
-def _made_up(width: int, height: int) -> Tensor:
-    coarse = torch.rand(3, 3, 5, 5, generator=torch.Generator().manual_seed(0))
-    return (255 * interpolate(coarse, size=(height, width), mode="bilinear")).byte().permute(0, 2, 3, 1).contiguous()
 
 
 def _check(session: Any, detector: Detector, pixels: Tensor) -> None:

@@ -11,13 +11,13 @@ from torch import Tensor
 from apexctl.data.splits import Splits
 from apexctl.data.vector_cache import VectorCache
 from apexctl.devices import DeviceChoice
-from apexctl.engine.features import SharedExtractor
+from apexctl.engine.features import SharedExtractor, starting_encoder
 from apexctl.engine.open_run import Request, make_plan, open_run
 from apexctl.engine.processes import current_world, start_world
 from apexctl.errors import counted
 from apexctl.locations import run_folder
 from apexctl.method.bic import Sweep, apply_strategy, sweep
-from apexctl.models.encoder import build_encoder, pretrained_encoder
+from apexctl.models.encoder import pretrained_encoder
 from apexctl.progress import SILENT, Reporter
 from apexctl.recipe import Recipe, Settings
 from apexctl.run.files import K
@@ -90,7 +90,7 @@ def choose_k(run: Run, splits: Splits, reporter: Reporter, backbone_features: Te
 def _features(recipe: Recipe, splits: Splits, reporter: Reporter) -> Tensor:
     with reporter.task("Loading the encoder"):
         if recipe.k_encoder is None:
-            encoder = build_encoder(recipe, splits.size_for(recipe), reporter=reporter)
+            encoder = starting_encoder(recipe, splits, reporter)
         else:
             encoder = pretrained_encoder(*recipe.k_encoder, splits.native_size, recipe.frame, reporter=reporter)
     return SharedExtractor.of(encoder).exactly(splits.train, "Encoding training images", reporter)[:, 0]

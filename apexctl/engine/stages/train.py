@@ -10,7 +10,7 @@ from torch.nn.functional import normalize
 from apexctl.data.pixel_cache import decode_all
 from apexctl.data.splits import Splits
 from apexctl.devices import DeviceChoice
-from apexctl.engine.features import SharedExtractor
+from apexctl.engine.features import SharedExtractor, starting_encoder
 from apexctl.engine.open_run import Plan, Request, make_plan, open_run
 from apexctl.engine.processes import current_world, start_world
 from apexctl.engine.stages.calibrate import store_calibration, warn_of_exports
@@ -27,7 +27,7 @@ from apexctl.extraction import decoder_of
 from apexctl.judge import Judge
 from apexctl.locations import run_folder
 from apexctl.method.neighbours import foreign
-from apexctl.models.encoder import Encoder, build_encoder
+from apexctl.models.encoder import Encoder
 from apexctl.models.heads import build_head
 from apexctl.progress import SILENT, Reporter
 from apexctl.recipe import Settings
@@ -106,7 +106,7 @@ def _train(run: Run, splits: Splits, reporter: Reporter) -> None:
     world, recipe, labels = current_world(), run.recipe, splits.labels(splits.train)
     torch.manual_seed(recipe.seed)
     with reporter.task("Loading the backbone"):
-        encoder = build_encoder(recipe, splits.size_for(recipe), reporter=reporter)
+        encoder = starting_encoder(recipe, splits, reporter)
     probes = None
     if recipe.frozen:
         if recipe.patch_layers:
