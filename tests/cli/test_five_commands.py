@@ -100,8 +100,8 @@ def test_left_out_classes_are_an_ood_set_and_the_mean_is_unweighted(trained, pho
 @pytest.mark.parametrize(
     ("objective", "own", "refused"),
     [
-        ("palm", {"fusion", "paos"}, "energy"),
-        ("cider", {"fusion", "paos"}, "odin"),
+        ("palm", {"fusion", "paos", "prototype"}, "energy"),
+        ("cider", {"fusion", "paos", "prototype"}, "odin"),
         ("supcon", set(), "paos"),
         ("cross-entropy", {"msp", "energy", "odin", "vim"}, "paos"),
     ],

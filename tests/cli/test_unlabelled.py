@@ -23,7 +23,9 @@ def _flat(tmp_path_factory, frozen):
     good = write_flat(root / "good", 40)
     for index in range(2):
         picture(STRANGE, 500 + index).save(good / f"odd{index}.png")
-    cli("train", "--dataset", good, "--recipe", frozen, "--set", "test_fraction=0", "--run", root / "run")
+    # The tiny model's kinds lie so close that int8 rounding, which varies with the CPU, can change the count of modes.
+    settings = ["--set=test_fraction=0", "--set=int8=false"]
+    cli("train", "--dataset", good, "--recipe", frozen, *settings, "--run", root / "run")
     return root
 
 
