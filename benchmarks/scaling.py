@@ -27,7 +27,7 @@ def measure(folder: Path) -> tuple[float, int]:
     os.environ["APEXCTL_CACHE"] = f"{folder}-cache"
     current_world()
     start = time.perf_counter()
-    splits = make_splits(find_source(folder), Recipe(test_fraction=0), SILENT)
+    splits = make_splits(find_source(folder), Recipe(test_fraction=0, near_copies=False), SILENT)  # crops overlap
     SharedExtractor(lambda pixels: pixels.flatten(1)[:, :384].float(), Decoder(224), 8, "pixels").exactly(
         splits.train, "", SILENT
     )
