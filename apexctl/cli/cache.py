@@ -2,7 +2,7 @@ import click
 
 from apexctl.cli.options import comma_list, common_options
 from apexctl.cli.progress import TerminalReporter
-from apexctl.cli.terminal import megabytes, say, show_json, show_table, suggest
+from apexctl.cli.terminal import file_size, say, show_json, show_table, suggest
 
 _HOLDS = {
     "features": "What models made of images; BIC curves",
@@ -26,7 +26,7 @@ def command(context: click.Context, as_json: bool, **_: object) -> None:
     else:
         show_table(
             ["Kind", "Holds", "Entries", "Size", "Last used"],
-            [(k.kind, _HOLDS[k.kind], k.entries, megabytes(k.bytes), k.last_used or "") for k in result.kinds],
+            [(k.kind, _HOLDS[k.kind], k.entries, file_size(k.bytes), k.last_used or "") for k in result.kinds],
         )
         say(f"The cache is {result.root}; APEXCTL_CACHE moves it. All of it can be made again.")
     suggest("cache", "clear", "--older-than", "30")
@@ -49,7 +49,7 @@ def clear_cache(kinds: list[str], older_than: float, as_json: bool, **_: object)
         show_json(result)
     else:
         say(
-            f"Freed {megabytes(result.bytes)}."
+            f"Freed {file_size(result.bytes)}."
             + (f" Left {result.in_use:,} in use by a running job." if result.in_use else "")
         )
     suggest("cache")

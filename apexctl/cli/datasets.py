@@ -2,7 +2,7 @@ import click
 
 from apexctl.cli.options import common_options
 from apexctl.cli.progress import TerminalReporter
-from apexctl.cli.terminal import megabytes, say, show_json, show_table, suggest
+from apexctl.cli.terminal import file_size, say, show_json, show_table, suggest
 from apexctl.errors import counted
 from apexctl.locations import data_root
 
@@ -33,7 +33,7 @@ def list_datasets(as_json: bool, **_: object) -> None:
                     d.name,
                     f"{d.images:,}" if d.images else "",
                     d.download,
-                    megabytes(d.bytes) if d.present else "",
+                    file_size(d.bytes) if d.present else "",
                 )
                 for d in found
             ],

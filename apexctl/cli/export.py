@@ -4,7 +4,7 @@ import click
 
 from apexctl.cli.options import common_options, device_option
 from apexctl.cli.progress import TerminalReporter
-from apexctl.cli.terminal import megabytes, remark, say, show_json
+from apexctl.cli.terminal import file_size, remark, say, show_json
 
 
 @click.command("export")
@@ -19,7 +19,7 @@ def command(output: Path | None, device: str | None, run: Path | None, as_json: 
     if as_json:
         show_json(result)
     else:
-        say(f"Wrote {result.output} ({megabytes(result.bytes)}).")
+        say(f"Wrote {result.output} ({file_size(result.bytes)}).")
         if result.cell:
             say("It maps uint8 pixels [batch, height, width, 3] to class, score, p_value and map.")
         else:

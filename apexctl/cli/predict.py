@@ -112,8 +112,9 @@ def _summarise(predictions: "Predictions") -> None:
     unread = f" Could not read {counted(counts['error'], 'file')}." if counts["error"] else ""
     remark(f"Flagged {counts['ood']:,} of {counted(judged, 'image')}. {meaning}{unread}", "bold")
     if (drift := predictions.drift()) and drift.drifted:
+        p = "p < 0.001" if drift.p_value < 0.001 else f"p = {drift.p_value:.1g}"
         remark(
-            f"The batch has drifted: as a whole it is stranger than the calibration images (p = {drift.p_value:.1g}). "
+            f"The batch has drifted: as a whole it is stranger than the calibration images ({p}). "
             "Either it holds many strangers, or conditions have changed and the run needs `apexctl calibrate`.",
             "yellow",
         )

@@ -4,7 +4,7 @@ import click
 
 from apexctl.cli.options import common_options
 from apexctl.cli.progress import TerminalReporter
-from apexctl.cli.terminal import megabytes, say, show_json, suggest
+from apexctl.cli.terminal import file_size, say, show_json, suggest
 
 
 @click.command("report")
@@ -18,5 +18,5 @@ def command(output: Path | None, run: Path | None, as_json: bool) -> None:
     if as_json:
         show_json({"output": page, "bytes": page.stat().st_size})
     else:
-        say(f"Wrote {page} ({megabytes(page.stat().st_size)}). Open it in a browser.")
+        say(f"Wrote {page} ({file_size(page.stat().st_size)}). Open it in a browser.")
     suggest("predict", "NEW_IMAGES", "--report", "flagged.html", run=run)

@@ -72,8 +72,8 @@ def suggest(*words: str, run: Path | None = None) -> None:
     console(sys.stderr).print(Text(visible(line), "dim"), soft_wrap=True)
 
 
-def megabytes(size: int) -> str:
-    return f"{size / 1e6:,.1f} MB"
+def file_size(size: int) -> str:
+    return f"{size / 1e6:,.1f} MB" if size >= 1e6 else f"{size / 1e3:.0f} kB"
 
 
 def show_table(headers: Sequence[str], rows: Iterable[Sequence[object]], file: TextIO | None = None) -> None:

@@ -120,7 +120,8 @@ def test_the_summary_and_the_json_say_whether_the_batch_has_drifted(run, strange
     fresh = write_classes(tmp_path / "fresh", 10, start=100)
     assert [answer("predict", batch)["drift"]["drifted"] for batch in (fresh, strangers)] == [False, True]
     assert answer("predict", strangers / "0.png")["drift"] is None
-    assert "has drifted" in cli("predict", strangers, "--report", "flagged.html").stderr
+    said = " ".join(cli("predict", strangers, "--report", "flagged.html").stderr.split())
+    assert "has drifted: as a whole it is stranger than the calibration images (p < 0.001)" in said
     assert "has drifted" in Path("flagged.html").read_text()
 
 
