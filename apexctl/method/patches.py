@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import linear
 
 MOST_PROTOTYPES, DIRECTIONS = 128, 48
 # Σ_k leans on the covariance that all prototypes share: by this much always, and more where it has few patches.
@@ -72,5 +73,7 @@ def patch_distances(x: Tensor, prototypes: PatchPrototypes) -> Tensor:
     centre, whitener, means, spreads, axes = prototypes
     y = (x - centre) @ whitener
     squares = y.square().sum(dim=-1, keepdim=True) - 2 * y @ means.T + means.square().sum(dim=1)
-    along = (y @ axes.flatten(0, 1).T).unflatten(-1, axes.shape[:2]) - (axes @ means[:, :, None])[..., 0]
-    return (squares / spreads - along.square().sum(dim=-1)).amin(dim=-1).clamp(min=1e-3) / x.shape[-1]
+    # Each prototype's axes make the largest tensor here. These two fused steps write it once and read it once.
+    along = linear(y, axes.flatten(0, 1), -(axes @ means[:, :, None]).flatten()).unflatten(-1, axes.shape[:2])
+    excused = torch.linalg.vector_norm(along, dim=-1).square()
+    return (squares / spreads - excused).amin(dim=-1).clamp(min=1e-3) / x.shape[-1]

@@ -48,7 +48,7 @@ class PatchBackbone(Backbone):
         self.hub, self.depths, self.prototypes = hub, depths, nn.ModuleList()
         self.mean, self.std, self.normalisation_known = hub.mean, hub.std, hub.normalisation_known
         self.patch = config.patch_size
-        self._most_patches = (hub.description["size"] // self.patch) ** 2
+        self.most_patches = (hub.description["size"] // self.patch) ** 2
 
     @classmethod
     def load(cls, folder: Path, description: dict[str, Any]) -> Self:
@@ -80,7 +80,7 @@ class PatchBackbone(Backbone):
     def readouts(self, tokens: Tensor, heat: Tensor | None = None) -> Tensor:
         """h is the mean of the last depth's tokens."""
         h = tokens[:, -1].mean(dim=(1, 2))
-        return h[:, None] if heat is None else with_heat(h, heat, self._most_patches)
+        return h[:, None] if heat is None else with_heat(h, heat, self.most_patches)
 
     def forward(self, x: Tensor) -> Tensor:
         tokens = self.tokens(x)

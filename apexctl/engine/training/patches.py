@@ -38,20 +38,22 @@ def learn_patches(encoder: Encoder, splits: Splits, seed: int, reporter: Reporte
             return backbone.tokens(encoder.inputs(pixels.to(encoder.device))).cpu()
 
     extractor = replace(SharedExtractor.of(encoder), function=tokens_of, key=None)
-    generator, share = torch.Generator().manual_seed(seed), max(1, MOST_PATCHES // len(samples))
-    rows, drawn, probes = [], [], list[Tensor]()
-    for tokens in extractor.each(samples, "Encoding training images", reporter):
-        rows.append(backbone.readouts(tokens[None]))
+    generator, depths = torch.Generator().manual_seed(seed), len(backbone.depths)
+    share = min(backbone.most_patches, max(1, MOST_PATCHES // len(samples)))
+    # Made beforehand: small tensors kept one by one would pin the freed memory of each image's tokens.
+    readouts, probes = torch.empty(len(samples), 1, backbone.dim), list[Tensor]()
+    drawn = torch.empty(depths, len(samples), share if world.is_main else 0, backbone.dim, dtype=torch.float16)
+    filled = torch.zeros(drawn.shape[1:3], dtype=torch.bool)
+    for index, tokens in enumerate(extractor.each(samples, "Encoding training images", reporter)):
+        readouts[index] = backbone.readouts(tokens[None])[0]
         if world.is_main:
             patches = tokens.flatten(1, 2)
-            drawn.append(patches[:, torch.randperm(patches.shape[1], generator=generator)[:share]].half())
+            picked = torch.randperm(patches.shape[1], generator=generator)[:share]
+            drawn[:, index, : len(picked)], filled[index, : len(picked)] = patches[:, picked], True
             probes += [tokens.half()] if len(probes) < MOST_PROBES and not splits.calibration else []
-    readouts = torch.cat(rows)
 
     def fit(chosen: Tensor) -> list[PatchPrototypes]:
-        images = [drawn[index] for index in torch.where(chosen)[0]]
-        depths = range(len(backbone.depths))
-        return [fit_patch_prototypes(torch.cat([each[depth] for each in images]).float(), seed) for depth in depths]
+        return [fit_patch_prototypes(depth[filled & chosen[:, None]].float(), seed) for depth in drawn]
 
     def fit_all() -> tuple[list[PatchPrototypes], Tensor | None]:
         trusted, judged = ~foreign(normalize(readouts[:, 0], dim=1)), {}
