@@ -16,10 +16,12 @@ import numpy as np
 from PIL import Image, ImageEnhance, ImageOps
 from sklearn.datasets import load_digits
 
+import apexctl
 from apexctl.data.images.decode import SUFFIXES, read_file
 from apexctl.data.near_copies.groups import find_groups, group_thumbnails
 from apexctl.data.near_copies.thumbnails import thumbnail
-from apexctl.data.samples import Sample
+from apexctl.data.samples import Sample, identify
+from apexctl.data.sources.lookup import find_source
 from apexctl.locations import data_root
 from apexctl.progress import SILENT
 
@@ -146,6 +148,19 @@ def scaling() -> None:
         print(f"{kind:<12} 2,000: {small:.1f} s, 20,000: {large:.1f} s ({groups:,} groups), ratio {large / small:.1f}")
 
 
+def share_of_training() -> None:
+    """Grouping all of nette's images, beside a whole `train` on it; both with an empty cache."""
+    samples = list(filter(None, identify(find_source("nette").read(SILENT), SILENT, decode=False)))
+    seconds = []
+    for work in (lambda run: find_groups(samples, SILENT), lambda run: apexctl.train("nette", run=run)):
+        with TemporaryDirectory() as folder, patch.dict(os.environ, APEXCTL_CACHE=folder):
+            start = time.perf_counter()
+            work(Path(folder, "run"))
+            seconds.append(time.perf_counter() - start)
+    grouping, training = seconds
+    print(f"nette: grouping {grouping:.1f} s adds {grouping / (training - grouping):.1%} to the rest of train")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=["quality", "timing"])
@@ -157,6 +172,7 @@ def main() -> None:
             print("|", " | ".join(quality(name)), "|", flush=True)
     if only != "quality":
         scaling()
+        share_of_training()
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Fitting a folder with no labels as it grows: the time, the peak memory, and the cost of a verdict.
 
-The vectors are made up: unit features around 200 centres, as wide as DINOv2-small's two readouts.
+The vectors are made up: as wide as DINOv2-small's two readouts, and around 40 centres, so that BIC goes to its limit.
 """
 
 import multiprocessing
@@ -15,7 +15,7 @@ from apexctl.progress import SILENT
 from apexctl.recipe import load_recipe
 from benchmarks.timing import median_seconds
 
-KINDS, DIM, JUDGED = 200, 384, 2000
+KINDS, DIM, JUDGED = 40, 384, 2000
 
 
 def measure(count: int) -> str:
