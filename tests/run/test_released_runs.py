@@ -1,0 +1,43 @@
+"""Runs that release 0.2.0 wrote, with the answers that it gave. Never make them again: migrate."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support.images import STRANGE, part, picture
+from support.running import answer
+
+from apexctl import Detector
+
+STORED = Path(__file__).parents[1] / "support/format-2"
+ANSWERS = json.loads((STORED / "answers.json").read_text())
+
+
+def assert_gives_its_verdicts(kind):
+    images = [picture(0, 50), picture(1, 50), picture(2, 51), picture(STRANGE)]
+    if kind == "defects":
+        images = [part(200), part(201, mark=(8, 8, 24, 24)), part(202, (64, 128))]
+    found = Detector.load()(images, maps=kind == "defects")
+    for verdict, then in zip(found, ANSWERS[kind]["verdicts"], strict=True):
+        assert (verdict.verdict, verdict.class_, verdict.prototype) == (
+            then["verdict"],
+            then["class"],
+            then["prototype"],
+        )
+        # Another CPU rounds a few of int8's steps the other way.
+        assert verdict.score == pytest.approx(then["score"], rel=5e-3 if kind in ("int8", "one-class") else 1e-3)
+        assert verdict.p_value == pytest.approx(then["p_value"], abs=0.06)
+        if "map" in then:
+            np.testing.assert_allclose(verdict.map[::32, ::32], then["map"], rtol=2e-3)
+
+
+@pytest.mark.parametrize("kind", ANSWERS)
+def test_a_run_of_format_2_opens_whole(kind):
+    shutil.copytree(STORED / kind, "apex-run")
+    assert_gives_its_verdicts(kind)
+    now, then = answer("quality"), ANSWERS[kind]["quality"]
+    for table in ("prototypes", "classes"):
+        assert now[table] == [pytest.approx(row, rel=1e-5) for row in then[table]]
+    assert answer("report")["bytes"]
