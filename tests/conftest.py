@@ -3,6 +3,13 @@
 import os
 import shutil
 import sys
+import tempfile
+
+# An empty home folder and hub cache, so that no test passes on something that this machine once downloaded.
+_HOME = tempfile.TemporaryDirectory(prefix="apexctl-home-", ignore_cleanup_errors=True)
+for _name in ("HF_HUB_CACHE", "HUGGINGFACE_HUB_CACHE", "HF_TOKEN", "TORCH_HOME", "XDG_CACHE_HOME", "XDG_CONFIG_HOME"):
+    os.environ.pop(_name, None)
+os.environ.update(HOME=_HOME.name, USERPROFILE=_HOME.name, HF_HOME=f"{_HOME.name}/hub")
 
 # These are read once, when torch and the hub client load.
 os.environ.update(OMP_NUM_THREADS="1", HF_HUB_OFFLINE="1", APEXCTL_DEVICE="cpu", ORT_DISABLE_TELEMETRY="1")

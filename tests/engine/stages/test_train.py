@@ -208,6 +208,7 @@ def test_a_run_of_days_says_so_and_names_frozen(listener):
 
 def test_finetuning_moves_only_the_last_blocks(photos, tiny_dino):
     settings = {"backbone": str(tiny_dino), "image_size": 64, "epochs": 1, "train_blocks": 1}
+    settings["encoder"] = "pixels"
     apexctl.train(photos, recipe="finetune", settings=settings)
     before, after = stored_tensors(tiny_dino), stored_tensors(RUN / "backbone")
     moved = {name for name in before if not torch.equal(before[name], after[name])}
