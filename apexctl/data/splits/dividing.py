@@ -10,22 +10,15 @@ from itertools import chain
 import torch
 from torch import Tensor
 
-from apexctl.data.samples import Sample, by_class, identify, one_of_each, report_depths, shuffled, subset
-from apexctl.data.sources.listing import EMPTY_CLASS, report_skipped
-from apexctl.data.sources.lookup import Source, held_out
+from apexctl.data.samples import Sample, by_class, one_of_each, report_depths, shuffled, subset
+from apexctl.data.sources.lookup import Source
 from apexctl.data.splits.classes import (
     MIN_ONE_CLASS,
     UNLABELLED,
     check_class_sizes,
-    check_depth,
-    check_enough_classes,
-    choose_classes,
-    name_unlabelled,
-    report_unusable,
-    sorted_classes,
 )
 from apexctl.data.splits.leaks import common_pictures, few_copies, mark_copies, report_overlaps, without_repeats
-from apexctl.errors import InputError, some
+from apexctl.data.splits.reading import read_source
 from apexctl.method.statistics.calibration import DEFAULT_RATE, images_needed
 from apexctl.progress import Reporter
 from apexctl.recipe import Recipe
@@ -69,7 +62,7 @@ class Splits:
 
 def make_splits(source: Source, recipe: Recipe, reporter: Reporter) -> Splits:
     """Read a source and split it. A validation split calibrates if there is a test split, and tests if not."""
-    classes, given = _read(source, recipe, reporter)
+    classes, given = read_source(source, recipe, reporter)
     validation, test = (given["validation"], given["test"]) if given["test"] else ([], given["validation"])
     pool = given["train"]
     # A benchmark's figures compare with others' only on its own splits, near-copies and all.
@@ -112,42 +105,6 @@ def make_splits(source: Source, recipe: Recipe, reporter: Reporter) -> Splits:
 
 def _unlabelled(samples: list[Sample]) -> list[Sample]:
     return [replace(sample, label=UNLABELLED) for sample in samples]
-
-
-def _read(source: Source, recipe: Recipe, reporter: Reporter) -> tuple[list[str], dict[str, list[Sample]]]:
-    """The classes to train on, and the readable images by the split that the source gives them."""
-    listing = source.listing(reporter)
-    entries = listing.entries
-    if not any(entry.split in ("train", None) for entry in entries):
-        reporter.warn(f"{source.shown_as} has no training split, so all of its images are split afresh.")
-        entries = [replace(entry, split=None) for entry in entries if not entry.defective]
-    entries = name_unlabelled(entries, recipe, source.shown_as)
-    training = [entry for entry in entries if entry.split in ("train", None)]
-    source.compare_size(len(training), source.benchmark.training_images if source.benchmark else None, reporter)
-    present = sorted_classes(entry.label for entry in training)
-    classes, left_out = choose_classes(present, recipe, source.shown_as)
-    check_enough_classes(classes, recipe, source.shown_as)
-    report_unusable([entry for entry in entries if not entry.defective], set(present), reporter)
-    check_depth(training, reporter)
-
-    kept, unseen = set(classes), set(left_out)
-    used = [entry for entry in entries if entry.label in kept]
-    used += [replace(e, split="test") for e in held_out([e for e in entries if e.label in unseen])]
-    given: dict[str, list[Sample]] = {"train": [], "validation": [], "test": [], "left-out": []}
-    for entry, sample in zip(used, identify(used, reporter, decode=True), strict=True):
-        if sample:
-            given["left-out" if entry.label in unseen else entry.split or "train"].append(sample)
-
-    readable = sorted_classes(sample.label for sample in given["train"])
-    lost = [name for name in classes if name not in readable]
-    empty = [name for name, reason in listing.skipped if reason == EMPTY_CLASS]
-    by_choice = recipe.classes or not recipe.labels or readable == [UNLABELLED] or source.has_parts_layout()
-    # One class is a detector of another kind, and must not come about by accident.
-    if (missing := lost if by_choice else lost + empty) and len(readable) < 2:
-        way_out = "See the warnings above" + (f"; or learn one class with --classes {readable[0]}" if readable else "")
-        raise InputError(f"{source.shown_as} has no readable image of {some(missing)}. {way_out}.")
-    report_skipped(((name, "a class with no readable image") for name in lost), reporter)
-    return readable, {split: [s for s in samples if s.label not in lost] for split, samples in given.items()}
 
 
 def _capped(samples: list[Sample], recipe: Recipe, training_share: float) -> list[list[Sample]]:
