@@ -23,11 +23,15 @@ _GENERIC = re.compile(r"(jpe?g|png)?(images?|imgs?)?|photos?|pictures?|data(set)
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """What the user says about a source's tables; the rest is found. A `label_column` of "none" means no labels."""
+    """What the user says about a source's tables; the rest is found.
+
+    A `label_column` of "none" means no labels. `group_column` says which images belong together, as one patient's do.
+    """
 
     path_column: str | None = None
     label_column: str | None = None
     encoding: str | None = None
+    group_column: str | None = None
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,7 @@ class Entry:
     """An image file. `name` is what the user calls it, which for a member of an archive is not its path.
 
     In a set of inspected parts, a test image may be `defective`, and have a `mask` that shows where.
+    `group` is its cell in the column that `ReadOptions.group_column` names; None if that is empty.
     """
 
     path: Path
@@ -53,6 +58,7 @@ class Entry:
     line: int | None = None
     mask: Path | None = None
     defective: bool = False
+    group: str | None = None
 
     @property
     def where(self) -> str:

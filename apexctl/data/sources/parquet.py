@@ -6,7 +6,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from apexctl.data.sources.listing import Entry, Listing, Reading, Split, class_name, split_named
+from apexctl.data.sources.listing import Entry, Listing, Reading, ReadOptions, Split, class_name, split_named
+from apexctl.data.sources.tables.columns import same_column_error
 from apexctl.data.unpack_cache import SizeLimit, unpacked
 from apexctl.errors import InputError, import_extra, some
 from apexctl.progress import Reporter
@@ -18,13 +19,14 @@ def read_parquet(path: Path, shown_as: str, reading: Reading) -> Listing:
     folder = unpacked(path, partial(_unpack, path, reading.reporter))
     split = _split(path)
     rows = json.loads((folder / "rows.json").read_bytes())
-    if (column := reading.options.label_column) and reading.purpose in ("train", "evaluate"):
-        labels = [None] * len(rows) if column.lower() == "none" else _chosen_labels(path, column)
-        rows = [(label, link) for label, (_, link) in zip(labels, rows, strict=True)]
+    labels, groups = [label for label, _ in rows], [None] * len(rows)
+    options = reading.options
+    if (options.label_column or options.group_column) and reading.purpose in ("train", "evaluate"):
+        labels, groups = _labels_and_groups(path, options)
     return Listing(
         [
-            Entry(path.parent / (link or folder / str(row)), f"{shown_as}#{row}", label, split)
-            for row, (label, link) in enumerate(rows)
+            Entry(path.parent / (link or folder / str(row)), f"{shown_as}#{row}", labels[row], split, group=groups[row])
+            for row, (_, link) in enumerate(rows)
         ]
     )
 
@@ -34,13 +36,13 @@ def _split(path: Path) -> Split | None:
     return next(filter(None, map(split_named, [*re.split(r"[-_.]", path.stem), path.parent.name])), None)
 
 
-def _columns(path: Path, schema: Any) -> tuple[str, str | None, list[str] | None]:
+def _columns(path: Path, schema: Any, taken: str | None = None) -> tuple[str, str | None, list[str] | None]:
     """The image column, the label column, and the class names that integer labels stand for."""
     images = [field.name for field in schema if "binary" in str(field.type)]
     if not images:
         raise InputError(f"{path} has no column of encoded images; its columns are {some(schema.names)}.")
     names = _class_names(schema)
-    label = next((column for column in (*_LABEL_COLUMNS, *names) if column in schema.names), None)
+    label = next((column for column in (*_LABEL_COLUMNS, *names) if column in schema.names and column != taken), None)
     return images[0], label, names.get(label or "")
 
 
@@ -49,12 +51,21 @@ def _class_names(schema: Any) -> dict[str, list[str]]:
     return {column: kind["names"] for column, kind in described.items() if "names" in kind}
 
 
-def _chosen_labels(path: Path, column: str) -> list[str | None]:
+def _labels_and_groups(path: Path, options: ReadOptions) -> tuple[list[Any], list[Any]]:
+    """Each row's label and group, from the columns that the user chose."""
     file = import_extra("pyarrow.parquet", "parquet", "Reading Parquet").ParquetFile(path)
+    label = options.label_column or _columns(path, file.schema_arrow, taken=options.group_column)[1]
+    if label and label == options.group_column:
+        raise same_column_error(label)
+    label = None if label and label.lower() == "none" else label
+    return _cells(path, file, label, "--label-column"), _cells(path, file, options.group_column, "--group-by")
+
+
+def _cells(path: Path, file: Any, column: str | None, flag: str) -> list[str | None]:
+    if column is None:
+        return [None] * int(file.metadata.num_rows)
     if column not in file.schema_arrow.names:
-        raise InputError(
-            f'{path} has no column "{column}". Give --label-column one of {some(file.schema_arrow.names)}.'
-        )
+        raise InputError(f'{path} has no column "{column}". Give {flag} one of {some(file.schema_arrow.names)}.')
     names = _class_names(file.schema_arrow).get(column)
     return [_label(value, names) for value in file.read([column])[column].to_pylist()]
 
@@ -62,7 +73,7 @@ def _chosen_labels(path: Path, column: str) -> list[str | None]:
 def _label(value: Any, names: list[str] | None) -> str | None:
     if value is None or value == -1:
         return None
-    return class_name(names[value] if names and value in range(len(names)) else str(value))
+    return class_name(names[value] if names and value in range(len(names)) else str(value)) or None
 
 
 def _unpack(path: Path, reporter: Reporter, folder: Path) -> None:

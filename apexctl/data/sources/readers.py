@@ -6,7 +6,7 @@ from apexctl.data.sources.archive import ARCHIVE_SUFFIXES, extract
 from apexctl.data.sources.folder import read_folder
 from apexctl.data.sources.listing import Entry, Listing, Reading
 from apexctl.data.sources.parquet import read_parquet
-from apexctl.data.sources.tables.beside import label_from_tables
+from apexctl.data.sources.tables.beside import group_from_tables, label_from_tables
 from apexctl.data.sources.tables.formats import RECORD_SUFFIXES, TEXT_SUFFIXES, NoPicturesError
 from apexctl.data.sources.tables.read import read_table
 from apexctl.data.unpack_cache import unpacked
@@ -38,8 +38,11 @@ def _read_directory(folder: Path, shown_as: str, reading: Reading) -> Listing:
     others = [name for name, _ in listing.skipped]
     inner = [name for name in others if name.lower().endswith(".parquet") and Path(name).stem != "metadata"]
     if len(listing.entries) > 5 * len(inner):  # a data set card may come with a picture or two
-        labels_matter = reading.purpose in ("train", "evaluate")
-        return label_from_tables(listing, folder, shown_as, reading) if labels_matter else listing
+        if reading.purpose not in ("train", "evaluate"):
+            return listing
+        labelled = label_from_tables(listing, folder, shown_as, reading)
+        grouped = reading.options.group_column
+        return group_from_tables(labelled, listing, folder, shown_as, reading) if grouped else labelled
     if not inner:
         inner = [name for name in others if name.lower().endswith((*ARCHIVE_SUFFIXES, ".csv"))]
         if len(inner) != 1:

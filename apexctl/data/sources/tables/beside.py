@@ -53,6 +53,26 @@ def label_from_tables(listing: Listing, root: Path, shown_as: str, reading: Read
         return listing
 
 
+def group_from_tables(listing: Listing, found: Listing, root: Path, shown_as: str, reading: Reading) -> Listing:
+    """`listing` with the groups from each table in `found` that has the column, whatever gave the labels."""
+    column, names = reading.options.group_column, _table_names(found)
+    unlabelled = replace(reading, options=replace(reading.options, label_column="none"))
+    tables, doubts = _read_tables(found, {root / Path(n).relative_to(shown_as): n for n in names}, unlabelled)
+    groups: dict[Path, str] = {}
+    for row in (row for table in tables for row in table.listing.entries):
+        if row.group and groups.setdefault(row.path.resolve(), row.group) != row.group:
+            raise InputError(f'"{row.name}" has two values of "{column}" in the tables of {shown_as}. Keep one.')
+    if not groups:
+        columns = dict.fromkeys(name for table in tables for name in table.columns)
+        way_out = f"Give --group-by one of: {some(columns, 20)}." if columns else "Add a CSV of paths and groups."
+        raise InputError(
+            f'No table in {shown_as} gives its pictures a "{column}". {doubts[0] if doubts and not tables else way_out}'
+        )
+    used = {table.shown_as for table in tables if any(row.group for row in table.listing.entries)}
+    entries = [replace(entry, group=groups.get(entry.path.resolve())) for entry in listing.entries]
+    return Listing(entries, [item for item in listing.skipped if item[0] not in used])
+
+
 def _has_good_folders(listing: Listing) -> bool:
     """Inspected parts with train/good need no table. With a flat train/, one may show that they are not all good."""
     training = (entry.path.parent.name for entry in listing.entries if entry.split == "train")

@@ -30,6 +30,13 @@ class ColumnError(InputError):
     """The user must say which column is meant."""
 
 
+def same_column_error(name: str) -> InputError:
+    return InputError(
+        f'"{name}" cannot give both the labels and the groups: a group stays in one split, and a class must be in '
+        "all. Change --group-by or --label-column."
+    )
+
+
 def _key(name: str) -> str:
     return re.sub(r"[\W_]", "", as_western(name).lower())
 
@@ -64,12 +71,17 @@ class Table:
     def has_label_name(self) -> bool:
         return bool(self.named(_LABEL))
 
+    def find(self, name: str | None) -> int | None:
+        """The column of that name, or the only one that differs from it in case and signs alone."""
+        if name is None or name in self.names:
+            return None if name is None else self.names.index(name)
+        alike = self.named([re.escape(_key(name))])
+        return alike[0] if len(alike) == 1 else None
+
     def chosen(self, name: str, flag: str) -> int:
-        if name in self.names:
-            return self.names.index(name)
-        if len(alike := self.named([re.escape(_key(name))])) == 1:
-            return alike[0]
-        raise ColumnError(f'{self.shown_as} has no column "{name}". Give {flag} one of: {some(self.names, 20)}.')
+        if (column := self.find(name)) is None:
+            raise ColumnError(f'{self.shown_as} has no column "{name}". Give {flag} one of: {some(self.names, 20)}.')
+        return column
 
     def listed(self, columns: Sequence[int]) -> str:
         """For messages: each column with its first value."""
@@ -150,8 +162,11 @@ def split_column(table: Table, path: int) -> int | None:
 def label_columns(table: Table, options: ReadOptions, taken: Sequence[int | None]) -> tuple[list[int], bool]:
     """No column, one, or several that are one-hot; and whether it is more than the only thing left to take."""
     if options.label_column:
-        unlabelled = options.label_column.lower() == "none"
-        return [] if unlabelled else [table.chosen(options.label_column, "--label-column")], True
+        if options.label_column.lower() == "none":
+            return [], True
+        if (chosen := table.chosen(options.label_column, "--label-column")) == table.find(options.group_column):
+            raise same_column_error(table.names[chosen])
+        return [chosen], True
     free = [column for column in range(len(table.names)) if column not in taken and table.values(column)]
     named = table.named(_LABEL, free)
     if not named and table.named(_LABEL[:1]):  # the labels are still to be filled in

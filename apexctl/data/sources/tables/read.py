@@ -22,6 +22,7 @@ class Parsed:
     sure: bool
     note: str
     warning: str | None
+    columns: list[str]
 
 
 def open_table(path: Path, shown_as: str, reading: Reading, finder: Finder) -> Table:
@@ -30,7 +31,10 @@ def open_table(path: Path, shown_as: str, reading: Reading, finder: Finder) -> T
 
 def read_table(path: Path, shown_as: str, reading: Reading) -> Listing:
     finder = Finder(path.parent)
-    parsed = parse(open_table(path, shown_as, reading, finder), reading, finder)
+    table = open_table(path, shown_as, reading, finder)
+    if reading.options.group_column:
+        table.chosen(reading.options.group_column, "--group-by")
+    parsed = parse(table, reading, finder)
     reading.reporter.note(parsed.note)
     if parsed.warning:
         reading.reporter.warn(parsed.warning)
@@ -39,8 +43,9 @@ def read_table(path: Path, shown_as: str, reading: Reading) -> Listing:
 
 def parse(table: Table, reading: Reading, finder: Finder) -> Parsed:
     paths, judging = path_column(table, reading.options, finder), reading.purpose == "predict"
-    splits = split_column(table, paths)
-    labels, sure = ([], False) if judging else label_columns(table, reading.options, [paths, splits])
+    splits, groups = split_column(table, paths), table.find(reading.options.group_column)
+    splits = None if splits == groups else splits
+    labels, sure = ([], False) if judging else label_columns(table, reading.options, [paths, splits, groups])
     cells = [_label_cell(table, row, labels) for row in table.body]
     wanted = [
         Wanted(as_western(row.cell(paths)), _class(cell), split_named(row.cell(splits)))
@@ -65,7 +70,8 @@ def parse(table: Table, reading: Reading, finder: Finder) -> Parsed:
             listing.skipped.append((where, "more than one label" if cell else "no label"))
         else:
             # A missing image stays in the listing, so that `predict` gives it a row.
-            listing.entries.append(Entry(file or found.base / want.written, want.written, *want[1:], row.line))
+            path, group = file or found.base / want.written, class_name(as_western(row.cell(groups))) or None
+            listing.entries.append(Entry(path, want.written, *want[1:], row.line, group=group))
     warning = None if judging else check_legacy(used, table.shown_as)
     if not any(found.files):
         raise NoPicturesError(
@@ -75,7 +81,8 @@ def parse(table: Table, reading: Reading, finder: Finder) -> Parsed:
         )
     if not listing.entries:
         raise InputError(f"No line of {table.shown_as} can be used, starting with {': '.join(listing.skipped[0])}.")
-    return Parsed(table.shown_as, listing, sure, _account(table, paths, labels, splits, found, judging), warning)
+    note = _account(table, paths, labels, splits, found, judging)
+    return Parsed(table.shown_as, listing, sure, note, warning, table.names)
 
 
 def _label_cell(table: Table, row: Row, columns: list[int]) -> str:
