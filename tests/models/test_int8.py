@@ -16,6 +16,7 @@ from apexctl import Detector
 from apexctl.models import int8_graph
 from apexctl.models.encoder import build_encoder, in_int8
 from apexctl.models.hub.normalisation import write_normalisation
+from apexctl.models.int8 import blocks, builder
 from apexctl.recipe import load_recipe
 
 CPU = torch.device("cpu")
@@ -29,6 +30,11 @@ def both(listener, backbone, native=32, **settings):
     recipe = load_recipe("frozen", {"backbone": str(backbone), "image_size": 32} | settings)
     plain = build_encoder(recipe, native).eval()
     return plain, in_int8(plain, recipe, CPU, listener)
+
+
+def without_rounding(monkeypatch):
+    for module in (blocks, int8_graph):
+        monkeypatch.setattr(module, "in_integers", builder.in_floats)
 
 
 def saved_dino(folder, family="Dinov2", **settings):
@@ -50,7 +56,7 @@ def test_but_for_rounding_the_graph_is_the_model(listener, monkeypatch, family, 
     backbone, images = saved_dino("model", family), pixels(native)
     plain, rounded = both(listener, backbone, native, image_size=24)
     assert 0.99 < cosine_similarity(rounded.encode(images), plain.encode(images), dim=2).min() < 1 - 1e-6
-    monkeypatch.setattr(int8_graph, "_in_integers", int8_graph._in_floats)
+    without_rounding(monkeypatch)
     exact = both(listener, backbone, native, image_size=24)[1]
     assert exact.is_int8
     torch.testing.assert_close(exact.encode(images), plain.encode(images), atol=1e-4, rtol=1e-4)
@@ -58,7 +64,7 @@ def test_but_for_rounding_the_graph_is_the_model(listener, monkeypatch, family, 
 
 def test_merging_equal_tokens_changes_nothing(listener, monkeypatch):
     """Without positions, equal patches stay equal tokens, so the merged ones must count as many."""
-    monkeypatch.setattr(int8_graph, "_in_integers", int8_graph._in_floats)
+    without_rounding(monkeypatch)
     recipe = load_recipe("frozen", {"backbone": saved_dino("model"), "image_size": 64})
     plain, images = build_encoder(recipe, 64).eval(), pixels(64)
     plain.backbone.model.embeddings.position_embeddings.zero_()
@@ -97,7 +103,7 @@ def test_what_it_cannot_take_falls_back_with_a_note(listener, tiny_dino, setting
 
 
 def test_a_model_that_rounding_would_ruin_falls_back(listener, tiny_dino, monkeypatch):
-    monkeypatch.setattr(int8_graph, "_LARGEST_WEIGHT", 0.51)
+    monkeypatch.setattr(builder, "_LARGEST_WEIGHT", 0.51)
     assert not both(listener, tiny_dino)[1].is_int8
     assert "too far off" in listener.notes[0]
 
