@@ -3,26 +3,22 @@
 from collections.abc import Sequence
 
 import numpy as np
-import torch
-from numpy.typing import NDArray
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
-from torch import Tensor
 
-from apexctl.data.near_copies.candidates import NEIGHBOURS, fingerprints, nearest_pairs
+from apexctl.data.images.decode import Pixels
+from apexctl.data.near_copies.candidates import NEIGHBOURS, Indices, fingerprints, nearest_pairs
 from apexctl.data.near_copies.comparison import Comparison, compare
-from apexctl.data.near_copies.thumbnails import read_thumbnails
+from apexctl.data.near_copies.filters import Floats
+from apexctl.data.near_copies.strips import compare_sections
+from apexctl.data.near_copies.thumbnails import is_strip, read_thumbnails, squeezed
 from apexctl.data.samples import Sample
 from apexctl.errors import counted, some
 from apexctl.progress import Reporter
-
-Indices = NDArray[np.int64]
 
 _MOST_MISMATCH = 0.4
 _NOISE_ONLY, _NEARLY_NOISE_ONLY = 0.004, 0.015  # of `excess`
 _SHADING, _SMOOTH = 0.004, 0.022  # of `fineness`
 _GAP = 2.5
-_ROUNDS, _BATCH = 8, 128
+_ROUNDS, _BATCH = 8, 32
 
 
 def find_groups(samples: Sequence[Sample], reporter: Reporter) -> dict[str, str]:
@@ -41,7 +37,7 @@ def find_groups(samples: Sequence[Sample], reporter: Reporter) -> dict[str, str]
     return alone | {digest: digests[leader] for digest, leader in zip(digests, leaders, strict=True)}
 
 
-def group_thumbnails(thumbnails: Sequence[Tensor], reporter: Reporter) -> Indices:
+def group_thumbnails(thumbnails: Sequence[Pixels], reporter: Reporter) -> Indices:
     """The first index in each thumbnail's group.
 
     In a long burst, a frame's neighbours are all in its own part of the burst. So the search is repeated with one
@@ -51,47 +47,62 @@ def group_thumbnails(thumbnails: Sequence[Tensor], reporter: Reporter) -> Indice
     leaders, grown = np.arange(count), np.ones(count, bool)
     if count < 2:
         return leaders
-    prints = fingerprints(thumbnails)
-    pairs, values, links = np.empty((0, 2), np.int64), torch.empty(3, 0), np.empty((0, 2), np.int64)
+    squares = list(map(squeezed, thumbnails))
+    prints = fingerprints(squares)
+    pairs, values = np.empty((0, 2), np.int64), np.empty((3, 0), np.float32)
     for _ in range(_ROUNDS):
         typical = _most_typical(prints, leaders)
-        fresh = typical[nearest_pairs(prints[typical]).numpy()]
+        fresh = typical[nearest_pairs(prints[typical])]
         fresh = fresh[grown[leaders[fresh]].any(1) & ~np.isin(fresh @ [count, 1], pairs @ [count, 1])]
         pairs = np.concatenate([pairs, fresh])
-        values = torch.cat([values, _compare_pairs(thumbnails, fresh, reporter)], 1)
+        values = np.hstack([values, _compare_pairs(thumbnails, squares, fresh, reporter)])
         found = choose_links(leaders[pairs], Comparison(*values))
         if not len(found):
             break
-        links = np.concatenate([links, found])
-        labels = connected_components(coo_array((np.ones(len(links)), links.T), (count, count)), directed=False)[1]
-        leaders = np.unique(labels, return_index=True)[1][labels]
+        leaders = joined(leaders, found)
         grown = np.isin(np.arange(count), leaders[found])
     return leaders
 
 
-def _most_typical(prints: Tensor, leaders: Indices) -> Indices:
+def joined(leaders: Indices, links: Indices) -> Indices:
+    """The first index in each one's group, once the groups at both ends of each of `links` [n, 2] are one."""
+    leaders = leaders.copy()
+    while len(links := links[leaders[links[:, 0]] != leaders[links[:, 1]]]):
+        np.minimum.at(leaders, leaders[links].max(1), leaders[links].min(1))
+        while (leaders[leaders] != leaders).any():
+            leaders = leaders[leaders]
+    return leaders
+
+
+def _most_typical(prints: Floats, leaders: Indices) -> Indices:
     """The member of each group that is nearest to the group's mean, in ascending order."""
-    groups = torch.from_numpy(leaders)
-    sums = torch.zeros_like(prints).index_add_(0, groups, prints)
+    sums = np.stack([np.bincount(leaders, column) for column in prints.T], 1, dtype=np.float32)
     # Rounded, so that the tie in every group of two goes to the first.
-    order = np.lexsort((-sums[groups].mul_(prints).sum(1).numpy().round(3), leaders))
+    order = np.lexsort((-np.vecdot(sums[leaders], prints).round(3), leaders))
     return np.sort(order[np.unique(leaders[order], return_index=True)[1]])
 
 
-def _compare_pairs(thumbnails: Sequence[Tensor], pairs: Indices, reporter: Reporter) -> Tensor:
-    values = torch.empty(3, len(pairs))
+def _compare_pairs(
+    thumbnails: Sequence[Pixels], squares: Sequence[Pixels], pairs: Indices, reporter: Reporter
+) -> Floats:
+    """The fields of `Comparison` [3, pairs]. Two strips are as different as their whole or their sections show."""
+    values = np.empty((3, len(pairs)), np.float32)
     with reporter.task("Looking for near-copies", len(pairs)) as advance:
         for start in range(0, len(pairs), _BATCH):
-            first, second = (torch.stack([thumbnails[i] for i in side]) for side in pairs[start : start + _BATCH].T)
-            values[:, start : start + _BATCH] = torch.stack(compare(first, second))
-            advance(len(first))
+            batch, found = pairs[start : start + _BATCH], values[:, start : start + _BATCH]
+            found[:] = whole = compare(*(np.stack([squares[i] for i in side]) for side in batch.T))
+            for index in np.flatnonzero(whole.mismatch < _MOST_MISMATCH):
+                first, second = (thumbnails[i] for i in batch[index])
+                if is_strip(first) and is_strip(second):
+                    found[:, index] = np.maximum(found[:, index], compare_sections(first, second))
+            advance(len(batch))
     return values
 
 
 def choose_links(pairs: Indices, comparison: Comparison) -> Indices:
     """The pairs of groups that are copies: they differ by noise only, or are far closer than either is to others."""
     apart = pairs[:, 0] != pairs[:, 1]
-    pairs, (mismatch, excess, fineness) = pairs[apart], (values.numpy()[apart] for values in comparison)
+    pairs, (mismatch, excess, fineness) = pairs[apart], (values[apart] for values in comparison)
     alike = (mismatch < _MOST_MISMATCH) & (fineness > _SHADING)
     # Smooth pictures have so few degrees of freedom that two of them stand out by chance.
     telling = (fineness > _SMOOTH) | (excess < _NEARLY_NOISE_ONLY)
@@ -99,7 +110,7 @@ def choose_links(pairs: Indices, comparison: Comparison) -> Indices:
     return pairs[alike & ((excess < _NOISE_ONLY) | (telling & stands_out))]
 
 
-def _gap_edges(pairs: Indices, mismatch: NDArray[np.float32]) -> NDArray[np.float32]:
+def _gap_edges(pairs: Indices, mismatch: Floats) -> Floats:
     """For each group, the mismatch just before the last wide gap among its nearest few neighbours, or else 0."""
     count = pairs.max(initial=0) + 1
     ends, values = np.concatenate([pairs, pairs[:, ::-1]]), np.tile(mismatch, 2)

@@ -1,16 +1,16 @@
-"""The small grey picture by which an image is compared, and the filters that are applied to it."""
+"""The small grey picture by which an image is compared."""
 
 import contextlib
-import functools
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
 import torch
 from PIL import Image
-from torch import Tensor
 
 from apexctl.data.images import decode
+from apexctl.data.images.decode import Pixels
 from apexctl.data.parallel import in_parallel
 from apexctl.data.samples import Sample
 from apexctl.data.vector_cache import VectorCache
@@ -18,27 +18,42 @@ from apexctl.errors import ImageError
 from apexctl.progress import Reporter
 
 SIDE = 64
+_STRIP, _LONGEST = 3, 32  # long side over short side
 
 
-def thumbnail(content: bytes) -> Tensor:
-    """The whole frame in grey bytes [SIDE, SIDE]."""
+def thumbnail(content: bytes) -> Pixels:
+    """The whole frame in grey bytes [SIDE, SIDE]. A strip keeps its shape, and lies on its side: [SIDE, more]."""
     # A JPEG decoded at just the size needed is aliased, and its shifted copy is aliased differently.
-    pixels = decode.Decoder(SIDE, "whole").pixels(decode.load(content, 2 * SIDE)[0])
-    return torch.from_numpy(np.array(Image.fromarray(pixels).convert("L")))
+    image = decode.load(content, 2 * SIDE)[0]
+    if (aspect := min(max(image.size) / min(image.size), _LONGEST)) < _STRIP:
+        return np.array(Image.fromarray(decode.Decoder(SIDE, "whole").pixels(image)).convert("L"))
+    strip = Image.fromarray(decode.Decoder(round(SIDE * math.sqrt(aspect)), "own").pixels(image)).convert("L")
+    if strip.height > strip.width:
+        strip = strip.transpose(Image.Transpose.TRANSPOSE)
+    return np.array(strip.resize((round(SIDE * aspect), SIDE)))
 
 
-def read_thumbnails(samples: Sequence[Sample], reporter: Reporter) -> tuple[list[str], list[Tensor]]:
+def is_strip(small: Pixels) -> bool:
+    return bool(small.shape[1] > SIDE)
+
+
+def squeezed(small: Pixels) -> Pixels:
+    """A thumbnail as a square."""
+    return np.array(Image.fromarray(small).resize((SIDE, SIDE))) if is_strip(small) else small
+
+
+def read_thumbnails(samples: Sequence[Sample], reporter: Reporter) -> tuple[list[str], list[Pixels]]:
     """The sorted digests that a file or the cache still has, and their thumbnails."""
     paths = defaultdict(list)
     for sample in samples:
         paths[sample.digest].append(sample.path)
 
-    with VectorCache(f"thumbnails-{SIDE}-{decode.VERSION}", reporter) as cache:
+    with VectorCache(f"square-thumbnails-{SIDE}-{decode.VERSION}", reporter) as cache:
         cached = cache.get([digest for digest in paths if digest in cache])
 
-        def read(digest: str) -> Tensor | None:
+        def read(digest: str) -> Pixels | None:
             if digest in cached:
-                return cached[digest]
+                return cached[digest].numpy()
             for path in paths[digest]:
                 with contextlib.suppress(ImageError):
                     content, now = decode.read_file(path)
@@ -51,35 +66,7 @@ def read_thumbnails(samples: Sequence[Sample], reporter: Reporter) -> tuple[list
             for digest, small in zip(digests, in_parallel(read, digests, chunk=32), strict=True):
                 if small is not None:
                     found[digest] = small
-                    if digest not in cached:
-                        cache.put(digest, small)
+                    if digest not in cached and not is_strip(small):  # the cache holds rows of one shape
+                        cache.put(digest, torch.from_numpy(small))
                 advance()
     return list(found), list(found.values())
-
-
-@functools.cache
-def _gaussian(side: int, sigma: float, step: int) -> Tensor:
-    centres = torch.arange(0, side, step) + (step - 1) / 2
-    exponents = -((centres[:, None] - torch.arange(side)) ** 2) / (2 * sigma**2)
-    return exponents.masked_fill(exponents < -10, -torch.inf).softmax(1)  # denormal weights would be slow
-
-
-def blur(images: Tensor, sigma: float, step: int = 1) -> Tensor:
-    """A Gaussian blur of square images, of which every `step`-th pixel is kept."""
-    weights = _gaussian(images.shape[-1], sigma, step)
-    return weights @ (images @ weights.T)
-
-
-def relief(thumbnails: Tensor) -> Tensor:
-    """Half-size pictures with the local brightness and contrast taken out, so that exposure hardly matters."""
-    small = blur(thumbnails.float(), 1.2, step=2)
-    detail = small - blur(small, 2.0)
-    energy = blur(detail**2, 2.5)
-    return detail / (energy + 0.25 * (energy * window(SIDE // 2)).mean((1, 2), keepdim=True) + 0.25).sqrt()
-
-
-@functools.cache
-def window(side: int) -> Tensor:
-    """Weights that fade to the border, where shifted copies differ."""
-    fade = torch.sin(torch.pi * (torch.arange(side) + 0.5) / side)
-    return fade[:, None] * fade

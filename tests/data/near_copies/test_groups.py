@@ -3,15 +3,16 @@ import io
 
 import numpy as np
 import pytest
-import torch
 from PIL import Image, ImageDraw, ImageEnhance, ImageFilter
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 from sklearn.datasets import load_digits
 from support.images import brighter, encoded, frame, noisy, picture, scene
 
 from apexctl.data.images.decode import read_file
 from apexctl.data.near_copies import find_groups, thumbnails
 from apexctl.data.near_copies.comparison import Comparison
-from apexctl.data.near_copies.groups import choose_links
+from apexctl.data.near_copies.groups import choose_links, joined
 from apexctl.data.samples import Sample
 from apexctl.progress import SILENT
 
@@ -91,6 +92,28 @@ def test_parts_on_a_fixture_stay_apart_and_their_copies_are_found(write):
     assert find_groups(samples, SILENT) == expected(samples, 3)
 
 
+@pytest.mark.parametrize(("length", "stack"), [(25, np.hstack), (10, np.vstack)])
+def test_strips_of_like_parts_stay_apart_and_their_copies_are_found(write, length, stack):
+    parts, rng = [np.asarray(part(seed).resize((80, 80))) for seed in range(60)], np.random.default_rng(0)
+    strips = [Image.fromarray(stack([parts[i] for i in rng.choice(60, length)])) for _ in range(10)]
+    samples = write([image for strip in strips for image in (strip, brighter(strip.transpose(0), 0.8))])
+    assert find_groups(samples, SILENT) == expected(samples, 2)
+
+
+def test_a_strip_that_has_moved_along_is_a_copy(write):
+    webs = [np.hstack([scene(20 * seed + i, (90, 90)) for i in range(12)]) for seed in range(5)]
+    samples = write([jpeg(Image.fromarray(web[:, start : start + 1000])) for web in webs for start in (0, 60)])
+    assert find_groups(samples, SILENT) == expected(samples, 2)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_links_join_groups_as_scipy_joins_them(seed):
+    links = np.random.default_rng(seed).integers(200, size=(150, 2))
+    labels = connected_components(coo_array((np.ones(150), links.T), (200, 200)), directed=False)[1]
+    leaders = joined(joined(np.arange(200), links[:70]), links[70:])
+    assert (leaders == np.unique(labels, return_index=True)[1][labels]).all()
+
+
 def disc(rng):
     image = Image.new("L", (64, 64), 200)
     ImageDraw.Draw(image).circle(tuple(rng.uniform(16, 48, 2)), rng.uniform(6, 12), 40)
@@ -128,8 +151,8 @@ def test_look_alikes_give_a_stray_pair_at_most(write, kind):
 
 def test_a_loose_match_counts_only_if_it_stands_out_for_both_images():
     def links(*mismatches):
-        values = torch.tensor(mismatches)
-        return choose_links(np.array([[0, 1], [0, 2], [1, 3]]), Comparison(values, values, torch.ones(3))).tolist()
+        values = np.array(mismatches)
+        return choose_links(np.array([[0, 1], [0, 2], [1, 3]]), Comparison(values, values, np.ones(3))).tolist()
 
     assert links(0.1, 0.8, 0.8) == [[0, 1]]
     assert links(0.1, 0.8, 0.15) == []
