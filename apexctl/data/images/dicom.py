@@ -37,13 +37,14 @@ def open_dicom(content: bytes) -> Dataset:
     return dataset
 
 
-def load_dicom(dataset: Dataset) -> Image.Image:
+def load_dicom(dataset: Dataset, version: int) -> Image.Image:
+    """The picture, under that version of the decoding rules."""
     from pydicom.pixels import apply_color_lut
 
     values, kind = _first_frame(dataset), dataset.PhotometricInterpretation
     if kind.startswith("MONOCHROME"):
-        grey = _grey(values, dataset)
         inverse = kind == "MONOCHROME1" or dataset.get("PresentationLUTShape") == "INVERSE"
+        grey = _grey(values, dataset, inverse, version)
         return ImageOps.invert(grey) if inverse else grey
     if kind == "PALETTE COLOR":
         picture = _unwindowed(apply_color_lut(values, dataset), bits=8)
@@ -69,27 +70,58 @@ def _first_frame(dataset: Dataset) -> Values:
         raise ImageError(f'its "{syntax.name}" data is damaged or needs another decoder. {advice}') from error
 
 
-def _grey(values: Values, dataset: Dataset) -> Image.Image:
-    from pydicom.pixels import apply_modality_lut, apply_voi
-
-    modality = _of_first_frame(dataset, "PixelValueTransformationSequence")
-    if modality.get("ModalityLUTSequence"):
-        values = apply_modality_lut(values.astype(np.int32), modality)
-    else:
-        slope, intercept = float(modality.get("RescaleSlope") or 1), float(modality.get("RescaleIntercept") or 0)
-        values = values if (slope, intercept) == (1, 0) else values * slope + intercept
-
+def _grey(stored: Values, dataset: Dataset, inverse: bool, version: int) -> Image.Image:
+    """Before version 3, a table's descriptor was taken at its word, and padding counted as part of the picture."""
+    values, may_be_negative = _in_modality_units(stored, dataset)
     view = _of_first_frame(dataset, "FrameVOILUTSequence")
     if tables := view.get("VOILUTSequence"):
-        entries, first, bits = tables[0].LUTDescriptor
-        tables[0].LUTDescriptor = [entries, first, 16]  # pydicom would index an 8-bit table with 8 bits
-        indices = np.rint(values.astype(np.float64)).clip(first, first + (entries or 2**16) - 1).astype(np.int32)
-        dataset.VOILUTSequence = tables
-        return to_picture(apply_voi(indices, dataset), 2**bits - 1)
+        _, first, bits = tables[0].LUTDescriptor
+        entries = _entries(tables[0], dataset)
+        if version > 2:
+            first -= 2**16 * (may_be_negative and first >= 2**15)  # without a stated type it is read as unsigned
+            bits = max(8, int(entries.max()).bit_length())  # some devices declare 16 and use 12
+        return to_picture(_looked_up(values, entries, first), 2**bits - 1)
     centre, width = (np.ravel(view.get(name))[0] for name in ("WindowCenter", "WindowWidth"))
-    if centre is None or not width or width < 0:
-        return _unwindowed(values, dataset.get("BitsStored"))
-    return to_picture(_window(values, float(centre), float(width), view.get("VOILUTFunction")), 1)
+    if centre is not None and width and width > 0:
+        return to_picture(_window(values, float(centre), float(width), view.get("VOILUTFunction")), 1)
+    if version > 2 and (shown := ~_padding(stored, dataset)).any():
+        values = np.where(shown, values, values[shown].max() if inverse else values[shown].min())
+    made_bytes = version > 2 and values.itemsize < stored.itemsize  # by a modality table
+    return _unwindowed(values, 8 if made_bytes else dataset.get("BitsStored"))
+
+
+def _in_modality_units(stored: Values, dataset: Dataset) -> tuple[Values, bool]:
+    """The values after the modality table or rescale, and whether the file's type allows negative ones."""
+    modality = _of_first_frame(dataset, "PixelValueTransformationSequence")
+    if tables := modality.get("ModalityLUTSequence"):
+        _, first, bits = tables[0].LUTDescriptor
+        return _looked_up(stored, _entries(tables[0], dataset).astype("u1" if bits == 8 else "u2"), first), False
+    slope, intercept = float(modality.get("RescaleSlope") or 1), float(modality.get("RescaleIntercept") or 0)
+    values = stored if (slope, intercept) == (1, 0) else stored * slope + intercept
+    return values, stored.dtype.kind != "u" or min(slope, intercept) < 0
+
+
+def _entries(table: Dataset, dataset: Dataset) -> Values:
+    """A look-up table's entries. Only its length tells whether each is a byte or a word."""
+    count, data = table.LUTDescriptor[0] % 2**16 or 2**16, table.LUTData
+    order = "<" if dataset.file_meta.TransferSyntaxUID.is_little_endian else ">"
+    words = np.frombuffer(data, f"{order}u2") if isinstance(data, bytes) else np.ravel(data)
+    packed = len(words) < count and len(words) == (count + 1) // 2
+    return (words.astype("<u2").view(np.uint8) if packed else words.astype(np.uint16))[:count]
+
+
+def _looked_up(values: Values, entries: Values, first: int) -> Values:
+    return entries.take(np.rint(values.astype(np.float64)).astype(np.int64) - first, mode="clip")
+
+
+def _padding(stored: Values, dataset: Dataset) -> Values:
+    """Which pixels only fill the frame, as those around a CT's circle do."""
+    prefix = {"float32": "Float", "float64": "DoubleFloat"}.get(stored.dtype.name, "")
+    ends = [dataset.get(f"{prefix}PixelPadding{end}") for end in ("Value", "RangeLimit")]
+    if ends[0] is None:
+        return np.zeros(stored.shape, bool)
+    limits = np.array([end for end in ends if end is not None]).astype(stored.dtype)  # 63,536 may stand for -2,000
+    return np.asarray((stored >= limits.min()) & (stored <= limits.max()))
 
 
 def _window(values: Values, centre: float, width: float, function: str | None) -> Values:

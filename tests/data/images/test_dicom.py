@@ -73,6 +73,48 @@ def test_grey_is_shown_as_the_standard_says(options, expected):
     assert shown(dicom(**options)) == expected
 
 
+def raw_table(count, first, bits, data):
+    dataset = Dataset()
+    dataset.add_new("LUTDescriptor", "US", [count, first, bits])
+    dataset.add_new("LUTData", "OW", data.tobytes())
+    return [dataset]
+
+
+STEPS = np.array([[0, 85], [170, 255]], np.uint16)
+SIGNED_START = {"RescaleSlope": 1, "RescaleIntercept": -128, "VOILUTSequence": table(2**16 - 128, 8, [*range(256)])}
+PADDED = np.array([[-32768, 0], [1000, 2000]], np.int16)
+
+
+@pytest.mark.parametrize(
+    ("options", "expected", "in_version_2"),
+    [
+        ({"values": STEPS} | SIGNED_START, [0, 85, 170, 255], [0, 0, 0, 0]),
+        (
+            {"values": STEPS, "VOILUTSequence": table(0, 16, [n * 4095 // 255 for n in range(256)])},
+            [0, 85, 170, 255],
+            [0, 5, 11, 16],
+        ),
+        ({"values": PADDED, "PixelPaddingValue": -32768}, [0, 0, 62, 125], [0, 240, 248, 255]),
+        (
+            {"values": PADDED, "PixelPaddingValue": -30000, "PixelPaddingRangeLimit": -32768},
+            [0, 0, 62, 125],
+            [0, 240, 248, 255],
+        ),
+    ],
+    ids=["a table from below zero", "12 bits declared as 16", "padding", "a range of padding"],
+)
+def test_what_a_viewer_mends_is_mended_for_new_runs_only(options, expected, in_version_2):
+    assert shown(dicom(**options)) == expected
+    assert Decoder(2, version=2)(dicom(**options))[..., 0].flatten().tolist() == in_version_2
+
+
+@pytest.mark.parametrize("name", ["VOILUTSequence", "ModalityLUTSequence"])
+@pytest.mark.parametrize("entry", ["u1", "<u2"])
+def test_an_8_bit_table_holds_bytes_or_words(name, entry):
+    falling = raw_table(256, 0, 8, np.arange(256)[::-1].astype(entry))
+    assert shown(dicom(STEPS, **{name: falling})) == [255, 170, 85, 0]
+
+
 def test_colour():
     image = picture(0)
     np.testing.assert_array_equal(Decoder(32)(dicom(np.asarray(image), "RGB")), image)
