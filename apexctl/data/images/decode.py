@@ -22,7 +22,7 @@ from apexctl.errors import ImageError, InputError, import_extra
 Pixels = NDArray[np.uint8]
 Frame = Literal["centre", "whole", "own", "openood", "original"]
 
-VERSION = 2
+VERSION = 3
 MAX_PIXELS = 500_000_000
 SUFFIXES = frozenset(
     {".jpg", ".jpeg", ".jpe", ".jfif", ".mpo", ".png", ".apng", ".webp", ".tif", ".tiff", ".bmp", ".dib", ".gif"}
@@ -70,7 +70,7 @@ def load(content: bytes, size: int, version: int = VERSION) -> tuple[Image.Image
         if is_dicom(content) and (version > 1 or not content.startswith((b"II", b"MM"))):
             dataset = open_dicom(content)
             short_side = _checked_short_side(dataset.Columns, dataset.Rows)
-            return load_dicom(dataset), short_side
+            return load_dicom(dataset, version), short_side
         image = Image.open(io.BytesIO(content), formats=_formats_for(content))
         short_side = _checked_short_side(*image.size)
         if version > 1 and is_deep(image):
