@@ -1,4 +1,4 @@
-"""The first frame of a DICOM file, as a viewer shows it (DICOM PS3.3, C.11)."""
+"""A frame of a DICOM file, as a viewer shows it (DICOM PS3.3, C.11)."""
 
 import io
 import re
@@ -37,14 +37,14 @@ def open_dicom(content: bytes) -> Dataset:
     return dataset
 
 
-def load_dicom(dataset: Dataset, version: int) -> Image.Image:
-    """The picture, under that version of the decoding rules."""
+def load_dicom(dataset: Dataset, version: int, index: int = 0) -> Image.Image:
+    """The frame at `index`, under that version of the decoding rules."""
     from pydicom.pixels import apply_color_lut
 
-    values, kind = _first_frame(dataset), dataset.PhotometricInterpretation
+    values, kind = _frame(dataset, index), dataset.PhotometricInterpretation
     if kind.startswith("MONOCHROME"):
         inverse = kind == "MONOCHROME1" or dataset.get("PresentationLUTShape") == "INVERSE"
-        grey = _grey(values, dataset, inverse, version)
+        grey = _grey(values, dataset, index, inverse, version)
         return ImageOps.invert(grey) if inverse else grey
     if kind == "PALETTE COLOR":
         picture = _unwindowed(apply_color_lut(values, dataset), bits=8)
@@ -54,7 +54,7 @@ def load_dicom(dataset: Dataset, version: int) -> Image.Image:
     return picture
 
 
-def _first_frame(dataset: Dataset) -> Values:
+def _frame(dataset: Dataset, index: int) -> Values:
     from pydicom.pixels import get_decoder, pixel_array
 
     syntax = dataset.file_meta.TransferSyntaxUID
@@ -65,15 +65,15 @@ def _first_frame(dataset: Dataset) -> Values:
     except NotImplementedError as error:
         raise ImageError(f'no decoder for the DICOM transfer syntax "{syntax.name}". {advice}') from error
     try:
-        return np.asarray(pixel_array(dataset, index=0))
+        return np.asarray(pixel_array(dataset, index=index))
     except RuntimeError as error:  # every decoder declined, as Pillow does for 12-bit JPEG
         raise ImageError(f'its "{syntax.name}" data is damaged or needs another decoder. {advice}') from error
 
 
-def _grey(stored: Values, dataset: Dataset, inverse: bool, version: int) -> Image.Image:
+def _grey(stored: Values, dataset: Dataset, index: int, inverse: bool, version: int) -> Image.Image:
     """Before version 3, a table's descriptor was taken at its word, and padding counted as part of the picture."""
-    values, may_be_negative = _in_modality_units(stored, dataset)
-    view = _of_first_frame(dataset, "FrameVOILUTSequence")
+    values, may_be_negative = _in_modality_units(stored, dataset, index)
+    view = _of_frame(dataset, index, "FrameVOILUTSequence")
     if tables := view.get("VOILUTSequence"):
         _, first, bits = tables[0].LUTDescriptor
         entries = _entries(tables[0], dataset)
@@ -90,9 +90,9 @@ def _grey(stored: Values, dataset: Dataset, inverse: bool, version: int) -> Imag
     return _unwindowed(values, 8 if made_bytes else dataset.get("BitsStored"))
 
 
-def _in_modality_units(stored: Values, dataset: Dataset) -> tuple[Values, bool]:
+def _in_modality_units(stored: Values, dataset: Dataset, index: int) -> tuple[Values, bool]:
     """The values after the modality table or rescale, and whether the file's type allows negative ones."""
-    modality = _of_first_frame(dataset, "PixelValueTransformationSequence")
+    modality = _of_frame(dataset, index, "PixelValueTransformationSequence")
     if tables := modality.get("ModalityLUTSequence"):
         _, first, bits = tables[0].LUTDescriptor
         return _looked_up(stored, _entries(tables[0], dataset).astype("u1" if bits == 8 else "u2"), first), False
@@ -138,9 +138,10 @@ def _unwindowed(values: Values, bits: int) -> Image.Image:
     return to_picture(values, 2**bits - 1 if values.dtype == np.uint8 else None)
 
 
-def _of_first_frame(dataset: Dataset, name: str) -> Dataset:
+def _of_frame(dataset: Dataset, index: int, name: str) -> Dataset:
     """An enhanced file keeps its rescale and window in groups, for each frame or for all."""
-    for groups in (dataset.get("PerFrameFunctionalGroupsSequence"), dataset.get("SharedFunctionalGroupsSequence")):
+    own = dataset.get("PerFrameFunctionalGroupsSequence", [])[index : index + 1]
+    for groups in (own, dataset.get("SharedFunctionalGroupsSequence")):
         if groups and groups[0].get(name):
             return groups[0].get(name)[0]
     return dataset

@@ -7,7 +7,8 @@ from pydicom import Dataset, uid
 from pydicom.encaps import encapsulate
 from support.images import picture
 
-from apexctl.data.images.decode import Decoder, looks_like_image
+from apexctl.data.images.decode import VERSION, Decoder, looks_like_image
+from apexctl.data.images.dicom import load_dicom, open_dicom
 from apexctl.errors import ImageError
 
 RAMP = np.array([[0, 1000], [1100, 3000]], np.uint16)
@@ -113,6 +114,13 @@ def test_what_a_viewer_mends_is_mended_for_new_runs_only(options, expected, in_v
 def test_an_8_bit_table_holds_bytes_or_words(name, entry):
     falling = raw_table(256, 0, 8, np.arange(256)[::-1].astype(entry))
     assert shown(dicom(STEPS, **{name: falling})) == [255, 170, 85, 0]
+
+
+def test_each_frame_has_its_own_window():
+    windows = [item(FrameVOILUTSequence=[item(WindowCenter=centre, WindowWidth=1)]) for centre in (500, 2000)]
+    dataset = open_dicom(dicom(np.stack([RAMP, RAMP[::-1]]), PerFrameFunctionalGroupsSequence=windows))
+    frames = [np.asarray(load_dicom(dataset, VERSION, index)).ravel().tolist() for index in (1, 0)]
+    assert frames == [[0, 255, 0, 0], [0, 255, 255, 255]]
 
 
 def test_colour():
