@@ -41,4 +41,6 @@ def protocol_departures(lists: Lists, record: Record, images: Mapping[str, int],
         model = "torchvision's ResNet-50" if lists.known == "imagenet" else "a ResNet-18 after 90 or 100 epochs"
         plain = ", scored by plain MSP" if record.recipe.objective_class.turns > 1 else ""
         found.append(f"its figures are for {model}{plain}; more training or a pretrained backbone has an advantage")
+    if compared and (record.recipe.objective, "knn") in _ROWS:
+        found.append("it tunes which neighbour knn takes, from the 50th to the 1,000th, where this run's is not tuned")
     return found
