@@ -18,6 +18,11 @@ _SPLITS: dict[Split, str] = {
     "test": "test(ing)?",
 }
 EMPTY_CLASS = "a class folder with no images"
+_BLANK = re.compile("[\u115f\u1160\u2800\u3164\uffa0]")  # they print as spaces, but Unicode calls them letters or signs
+_JOINERS = "\u200c\u200d"  # they show only within a word of a joining script, or within an emoji
+_INVISIBLE = re.compile(
+    f"[\u034f\ufe00-\ufe0f]|(?<![\u0600-\U0010ffff])[{_JOINERS}]+|[{_JOINERS}]+(?![\u0600-\U0010ffff])"
+)
 _GENERIC = re.compile(r"(jpe?g|png)?(images?|imgs?)?|photos?|pictures?|data(set)?|set|part|shard|batch|chunk|v|all")
 
 
@@ -77,7 +82,7 @@ class Listing:
 def split_named(name: str) -> Split | None:
     """The split that a folder or cell such as "Train", "valid" or "test_set" stands for."""
     for split, pattern in _SPLITS.items():
-        if re.fullmatch(rf"({pattern})([ _-]?(set|data|images))?", name.strip(), re.IGNORECASE):
+        if re.fullmatch(rf"({pattern})([ _-]?(set|data|images))?", class_name(name), re.IGNORECASE):
             return split
     return None
 
@@ -101,8 +106,11 @@ def are_containers(names: set[str]) -> bool:
 
 
 def class_name(text: str) -> str:
-    """One spelling for a name, whether or not the file system composed its accents."""
-    return unicodedata.normalize("NFC", text.strip())
+    """One spelling for names that print alike: accents composed, spaces plain and single, and nothing invisible."""
+    if not text.isascii():
+        shown = (char for char in text if char in _JOINERS or unicodedata.category(char) != "Cf")
+        text = unicodedata.normalize("NFC", _INVISIBLE.sub("", _BLANK.sub(" ", "".join(shown))))
+    return " ".join(text.split())
 
 
 def report_skipped(skipped: Iterable[tuple[str, str]], reporter: Reporter) -> None:

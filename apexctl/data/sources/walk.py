@@ -1,14 +1,17 @@
 """Walking a folder: which files are pictures, and which are clutter."""
 
+import json
 import mimetypes
 import os
 from collections import deque
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from apexctl.data.images.decode import SUFFIXES, looks_like_image
 
 NOT_AN_IMAGE = "not an image"
+_RECORD, _RECORD_KEYS, _LOCK = "run.json", {"format", "recipe", "dataset"}, ".apexctl.lock"
 # Left by operating systems, storage devices and tools. Names that start with a dot are passed over too.
 _CLUTTER = frozenset(
     {
@@ -39,6 +42,12 @@ class Folder:
 
     def all_images(self) -> list[Path]:
         return self.images + [image for child in self.children for image in child.all_images()]
+
+    def all_folders(self) -> Iterator["Folder"]:
+        """Itself and every folder below it, parents first."""
+        yield self
+        for child in self.children:
+            yield from child.all_folders()
 
     def filled_children(self) -> list["Folder"]:
         return [child for child in self.children if child.images or child.filled_children()]
@@ -89,24 +98,39 @@ def _holds_anything(folder: Path) -> bool:
 
 
 def is_run(folder: Path) -> bool:
-    """A run folder may lie among the classes, or be named after its data set."""
-    return os.path.lexists(folder / ".apexctl.lock") or os.path.lexists(folder / "k.safetensors")
+    """Whether it holds a run's record, or nothing but the lock of a run that is starting.
+
+    A run folder may lie among the classes, or be named after its data set.
+    """
+    try:
+        if os.path.isfile(folder / _RECORD):  # noqa: PTH113
+            record = json.loads((folder / _RECORD).read_bytes())
+            return isinstance(record, dict) and record.keys() >= _RECORD_KEYS
+        return os.path.lexists(folder / _LOCK) and not _holds_anything(folder)
+    except (OSError, ValueError):
+        return False
 
 
 def walk(root: Path, skipped: list[tuple[Path, str]], *, to_judge: bool = False) -> Folder:
     """Visit each real folder once. Links come last, so one that leads back into the tree adds nothing.
 
     With `to_judge`, whatever may hide a picture counts as one: other formats, dead links and closed folders.
+    Pictures in a run folder then count too.
     """
     tree = Folder(root)
-    seen, queue = set(root.resolve().parents), deque([(tree, Folder(root))])
+    above, seen, queue = set(root.resolve().parents), set[Path](), deque([(tree, Folder(root))])
+    runs: list[tuple[Folder, Folder]] = []
     while queue:
         folder, parent = queue.popleft()
         real = folder.path.resolve()
-        if real in seen or (folder is not tree and is_run(real)):
+        if real in above:
+            skipped.append((folder.path, "a link to a folder above the one that was given"))
+        if real in above or real in seen:
             continue
-        seen.update((real, *real.parents))
+        seen.add(real)
         parent.children.append(folder)
+        if folder is not tree and is_run(real):
+            runs.append((folder, parent))
         try:
             items = sorted(os.scandir(folder.path), key=lambda item: item.name)
         except OSError as error:
@@ -124,4 +148,9 @@ def walk(root: Path, skipped: list[tuple[Path, str]], *, to_judge: bool = False)
                 skipped.append((Path(item), reason))
             else:
                 folder.images.append(Path(item))
+    for run, parent in runs:
+        skipped[:] = [(path, why) for path, why in skipped if why != NOT_AN_IMAGE or not path.is_relative_to(run.path)]
+        if not (to_judge and run.all_images()):
+            parent.children.remove(run)
+            skipped += [(run.path, "a run folder, whose pictures are not taken for data")] if run.all_images() else []
     return tree

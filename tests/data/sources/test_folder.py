@@ -5,6 +5,7 @@ import unicodedata
 import pytest
 from support.images import CLASSES, encoded, picture, write_classes, write_images
 
+from apexctl.data.sources.listing import class_name
 from apexctl.data.sources.lookup import find_source
 from apexctl.errors import InputError
 
@@ -111,6 +112,68 @@ def test_composed_and_decomposed_accents_are_one_class(tmp_path, listener):
     for split, form in (("train", "NFC"), ("test", "NFD")):
         write_images(tmp_path / "set" / split / unicodedata.normalize(form, "café"), 0, 1)
     assert found(tmp_path / "set", listener) == [("café", "test"), ("café", "train")]
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    [
+        *(f"sea{space}lion" for space in ("\u00a0", "\u202f", "\u3000", "\u2009", "  ", "\u3164", " \u200b")),
+        *(f"sea li{unseen}on" for unseen in ("\u200b", "\u00ad", "\u2060", "\u200d", "\ufe0f")),
+        "\u200esea lion\u00a0",
+    ],
+    ids=ascii,
+)
+def test_names_that_print_alike_are_one_class(tmp_path, spelling, listener):
+    write_images(tmp_path / "set/train/sea lion", 0, 1)
+    write_images(tmp_path / "set/test\u200b" / spelling, 0, 1)
+    assert found("set", listener) == [("sea lion", "test"), ("sea lion", "train")]
+    rows = f"path,label\nset/train/sea lion/0.png,sea lion\nset/train/sea lion/0.png,{spelling}\n"
+    (tmp_path / "labels.csv").write_text(rows, encoding="utf-8")
+    assert found("labels.csv", listener) == [("sea lion", None)] * 2
+
+
+def test_a_joiner_that_shows_is_kept():
+    persian = "\u06a9\u062a\u0627\u0628\u200c\u0647\u0627"
+    assert class_name(persian) == persian
+
+
+def judged(folder, listener):
+    return {entry.path.resolve() for entry in find_source(folder).read_pictures(listener)}
+
+
+@pytest.mark.parametrize("names", ["ab", "ba"])
+def test_a_link_into_a_folder_does_not_hide_the_rest_of_it(tmp_path, names, listener):
+    write_classes(tmp_path / "nas", 2, ["day1", "day2"])
+    (tmp_path / "inbox").mkdir()
+    for name, target in zip(names, ("nas/day1", "nas"), strict=True):
+        (tmp_path / "inbox" / name).symlink_to(tmp_path / target)
+    assert len(find_source("inbox").read(listener)) == 4
+    assert judged("inbox", listener) == set(tmp_path.glob("nas/*/*"))
+
+
+def test_a_link_that_leads_above_the_source_is_named(root, tmp_path, listener):
+    (root / "up").symlink_to(tmp_path)
+    assert found(root, listener) == CLEAN
+    assert listener.warned("photos/up", "above")
+
+
+@pytest.mark.parametrize("name", [".apexctl.lock", "k.safetensors", "run.json"])
+def test_a_stray_file_does_not_make_a_run_of_a_class(root, name, listener):
+    (root / "ant" / name).write_text('{"format": "csv"}')
+    assert found(root, listener) == CLEAN
+
+
+def test_a_run_is_no_class_but_pictures_in_it_are_judged(root, listener):
+    for name in ("finished", "starting"):
+        (root / name).mkdir()
+    (root / "starting/.apexctl.lock").touch()
+    (root / "finished/run.json").write_text('{"format": 2, "recipe": {}, "dataset": "photos"}')
+    assert found(root, listener) == CLEAN
+    assert not listener.warnings
+    write_images(root / "finished", 0, 1)
+    assert found(root, listener) == CLEAN
+    assert listener.warned("photos/finished", "a run folder")
+    assert root / "finished/0.png" in judged(root, listener)
 
 
 def test_a_missing_or_imageless_source_is_refused(tmp_path, listener):

@@ -17,7 +17,7 @@ _RAW_BYTE = re.compile("[\udc80-\udcff]")
 # Western words have an accent or two among plain letters. Other code pages, misread, give runs of accents and signs.
 _ACCENTS = "[À-ÖØ-öø-ÿŒœŠšŽž]{1,2}"
 _WESTERN = re.compile(
-    f"(?<=[A-Za-z]){_ACCENTS}|{_ACCENTS}(?=[A-Za-z])|(?<![^ -~])[\xa0°ºªµ²³×£€®™«»\u2013\u2014\u2019àé](?![^ -~])"
+    f"(?<=[A-Za-z]){_ACCENTS}|{_ACCENTS}(?=[A-Za-z])|(?<![^ -~])[\xa0\xad°ºªµ²³×£€®™«»\u2013\u2014\u2019àé](?![^ -~])"
 )
 _CODE_PAGES = ("cp1250", "cp1251", "gbk", "cp932", "cp949", "big5")
 

@@ -93,7 +93,8 @@ def _label_cell(table: Table, row: Row, columns: list[int]) -> str:
 
 
 def _class(cell: str) -> str | None:
-    return None if cell in ("", "-1", SEVERAL) else class_name(as_western(cell))
+    name = class_name(as_western(cell))
+    return None if name in ("", "-1", SEVERAL) else name
 
 
 def _account(table: Table, paths: int, labels: list[int], splits: int | None, found: Found, judging: bool) -> str:
