@@ -3,12 +3,11 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from apexctl.errors import ApexError, InputError
+from apexctl.errors import ApexError, InputError, needing_full_install
 from apexctl.progress import Reporter
 from apexctl.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from apexctl.detector import Detector, Verdict
     from apexctl.engine.stages.calibrate import calibrate
     from apexctl.engine.stages.collisions import collisions
     from apexctl.engine.stages.quality import quality
@@ -16,12 +15,15 @@ if TYPE_CHECKING:
     from apexctl.engine.stages.select_k import select_k
     from apexctl.engine.stages.train import train
     from apexctl.method.objectives.apex import ApexLoss
+    from apexctl.runtime.detector import Detector, Verdict
+    from apexctl.runtime.items import Item
 
 __all__ = [
     "ApexError",
     "ApexLoss",
     "Detector",
     "InputError",
+    "Item",
     "Reporter",
     "Verdict",
     "calibrate",
@@ -34,11 +36,13 @@ __all__ = [
 
 # Imported on first use, so that `apexctl --help` does not wait for torch.
 _STAGES = ("calibrate", "collisions", "quality", "score", "select_k", "train")
-_HOMES = {"ApexLoss": "method.objectives.apex", "Detector": "detector", "Verdict": "detector"}
+_HOMES = {"ApexLoss": "method.objectives.apex", "Item": "runtime.items"}
+_HOMES |= dict.fromkeys(("Detector", "Verdict"), "runtime.detector")
 _HOMES |= {name: f"engine.stages.{name}" for name in _STAGES}
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    with needing_full_install(f"apexctl.{name}"):
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -1,25 +1,22 @@
 """Which device computes, and how exactly."""
 
-import os
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import nn
 
 from apexctl.errors import InputError
+from apexctl.hardware import DeviceChoice, device_name
 
-DeviceChoice = str | torch.device | None
-
-_YES = ("1", "y", "yes", "t", "true", "on")
 _VECTOR_WIDTH = 16  # floats in an AVX-512 register
 
 
 def choose_device(asked: DeviceChoice = None) -> torch.device:
-    """What was asked for, else $APEXCTL_DEVICE, else the CPU if Accelerate's switch says so, else a GPU if any."""
-    name = str(asked or os.environ.get("APEXCTL_DEVICE") or "auto").lower()
-    if name == "auto" and os.environ.get("ACCELERATE_USE_CPU", "").lower() in _YES:
-        name = "cpu"
+    """The device that `device_name` names; for "auto", a GPU if there is one."""
+    name = device_name(asked)
     if name == "cpu":
         return torch.device(name)
     present = [*_gpus(), "cpu"]
@@ -48,17 +45,35 @@ def memory_layout(device: torch.device, narrow: bool) -> torch.memory_format:
     return torch.contiguous_format if narrow or device.type == "mps" else torch.channels_last
 
 
+class _TrueFloat32:
+    """torch's switches belong to the whole process, so the first caller in sets them and the last one out restores."""
+
+    def __init__(self) -> None:
+        backends: Any = torch.backends
+        self._switches = (backends.cuda.matmul, backends.cudnn.conv, backends.mkldnn.matmul, backends.mkldnn.conv)
+        self._lock, self._callers, self._before = threading.Lock(), 0, list[str]()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._callers:
+                self._before = [switch.fp32_precision for switch in self._switches]
+                for switch in self._switches:
+                    switch.fp32_precision = "ieee"
+            self._callers += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._callers -= 1
+            if not self._callers:
+                for switch, value in zip(self._switches, self._before, strict=True):
+                    switch.fp32_precision = value
+
+
+_TRUE_FLOAT32 = _TrueFloat32()
+
+
 @contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
     """Compute in true float32, whatever the caller has set, so that neither batching nor the caller moves a score."""
-    backends = torch.backends
-    switches = (backends.cuda.matmul, backends.cudnn.conv, backends.mkldnn.matmul, backends.mkldnn.conv)  # type: ignore[attr-defined]
-    before = [switch.fp32_precision for switch in switches]
-    try:
-        for switch in switches:
-            switch.fp32_precision = "ieee"
-        with torch.autocast(device.type, enabled=False):
-            yield
-    finally:
-        for switch, value in zip(switches, before, strict=True):
-            switch.fp32_precision = value
+    with _TRUE_FLOAT32, torch.autocast(device.type, enabled=False):
+        yield

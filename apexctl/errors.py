@@ -1,7 +1,9 @@
 """Failures that a user can act on. Each message gives the cause and the way out."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from importlib import import_module
+from importlib.util import find_spec
 from types import ModuleType
 
 
@@ -25,13 +27,38 @@ class ModelUnavailableError(InputError):
     """Pretrained weights are neither on this machine nor downloadable."""
 
 
+class NotInstalledError(InputError, ImportError):
+    """The light install was asked for something that only the full one does."""
+
+
+_FULL_INSTALL_ONLY = frozenset(
+    {"accelerate", "huggingface_hub", "joblib", "matplotlib", "onnx", "pooch", "pydantic", "scipy", "sklearn"}
+    | {"torch", "torchvision", "transformers"}
+)
+
+
+@contextmanager
+def needing_full_install(purpose: str, way_out: str = "") -> Iterator[None]:
+    """Turn a failure to import a library that the light install lacks into a message that says what to install."""
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        if error.name not in _FULL_INSTALL_ONLY:
+            raise
+        raise NotInstalledError(
+            f"{purpose} needs the full install, and {error.name} is missing here. "
+            + (way_out or "In the apexctl folder, run: pip install .")
+        ) from error
+
+
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     """Import an optional dependency, or say which extra brings it."""
     try:
         return import_module(module)
     except ImportError as error:
+        project = "." if find_spec("torch") else "./runtime"
         raise InputError(
-            f'{purpose} needs the "{extra}" extra. In the apexctl folder, run: pip install ".[{extra}]"'
+            f'{purpose} needs the "{extra}" extra. In the apexctl folder, run: pip install "{project}[{extra}]"'
         ) from error
 
 

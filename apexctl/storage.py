@@ -6,20 +6,22 @@ import os
 import re
 import shutil
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, ClassVar, TypeVar
 
-import safetensors.torch
-import torch
+import numpy as np
+import safetensors.numpy
+from numpy.typing import NDArray
 from safetensors import SafetensorError, safe_open
-from torch import Tensor, nn
 
-from apexctl.errors import ApexError, InputError, some
+from apexctl.errors import ApexError, InputError
+
+Value = TypeVar("Value")
 
 _PARTIAL = ".partial"
-_RESTORE = "Restore it from a copy, or train again with --force."
+RESTORE = "Restore it from a copy, or train again with --force."
 
 
 def remove(path: Path) -> None:
@@ -109,52 +111,49 @@ def read_json(path: Path) -> Any:
     try:
         return json.loads(path.read_bytes())
     except (OSError, ValueError) as error:
-        raise InputError(f"{path} is missing or damaged ({error}). {_RESTORE}") from error
+        raise InputError(f"{path} is missing or damaged ({error}). {RESTORE}") from error
 
 
-def write_tensors(path: Path, tensors: Mapping[str, Tensor], notes: Any = None) -> None:
-    """Write tensors of any device, layout or aliasing, with `notes` as JSON in the same file."""
-    plain = {
-        name: tensor.detach().to("cpu", memory_format=torch.contiguous_format, copy=True).contiguous()
-        for name, tensor in tensors.items()
-    }
-    metadata = None if notes is None else {"notes": json.dumps(notes)}
+def write_bytes(path: Path, content: bytes) -> None:
     with staged(path) as draft:
-        draft.write_bytes(safetensors.torch.save(plain, metadata))
+        draft.write_bytes(content)
 
 
-class Tensors(dict[str, Tensor]):
-    """The content of one safetensors file. Asking for a tensor that it lacks names the file and the key."""
+def write_arrays(path: Path, arrays: Mapping[str, NDArray[Any]], notes: Any = None) -> None:
+    """Write a safetensors file, with `notes` as JSON inside it."""
+    plain = {name: np.asarray(array, order="C") for name, array in arrays.items()}
+    write_bytes(path, safetensors.numpy.save(plain, None if notes is None else {"notes": json.dumps(notes)}))
 
-    def __init__(self, path: Path) -> None:
+
+class Stored(dict[str, Value]):
+    """The content of one safetensors file, or `only` some of it. Asking for what it lacks names the file and key."""
+
+    framework: ClassVar[str]
+
+    def __init__(self, path: Path, only: Collection[str] | None = None) -> None:
         self.path = path
         try:
-            with safe_open(path, framework="pt") as file:
-                super().__init__({name: file.get_tensor(name).clone() for name in file.keys()})  # noqa: SIM118
+            with safe_open(path, framework=self.framework) as file:
+                names = [name for name in file.keys() if only is None or name in only]  # noqa: SIM118
+                super().__init__({name: self._own(file.get_tensor(name)) for name in names})
                 self.notes: Any = json.loads((file.metadata() or {}).get("notes", "null"))
         except (OSError, SafetensorError, ValueError) as error:
-            raise InputError(f"{path} is missing or damaged ({error}). {_RESTORE}") from error
+            raise InputError(f"{path} is missing or damaged ({error}). {RESTORE}") from error
 
-    def __missing__(self, name: str) -> Tensor:
-        raise InputError(f'{self.path} has no tensor "{name}". {_RESTORE}')
+    def _own(self, value: Value) -> Value:
+        """The value, in memory that does not change with the file."""
+        return value
 
-    def under(self, prefix: str) -> dict[str, Tensor]:
-        """The tensors whose names start with `prefix`, named without it."""
-        return {name.removeprefix(prefix): tensor for name, tensor in self.items() if name.startswith(prefix)}
+    def __missing__(self, name: str) -> Value:
+        raise InputError(f'{self.path} has no tensor "{name}". {RESTORE}')
 
-    def load_into(self, module: nn.Module, prefix: str = "") -> None:
-        """Fill every tensor of `module`, or refuse: there is no partial load."""
-        found, wanted = self.under(prefix), module.state_dict()
-        problems = [f'"{name}" is missing' for name in wanted if name not in found]
-        problems += [f'"{name}" is not expected' for name in found if name not in wanted]
-        problems += [
-            f'"{name}" has shape {list(found[name].shape)}, not {list(tensor.shape)}'
-            for name, tensor in wanted.items()
-            if name in found and found[name].shape != tensor.shape
-        ]
-        if problems:
-            raise InputError(f"{self.path} does not fit the model: {some(problems, 3, '; ')}. {_RESTORE}")
-        module.load_state_dict(found)
+    def under(self, prefix: str) -> dict[str, Value]:
+        """The values whose names start with `prefix`, named without it."""
+        return {name.removeprefix(prefix): value for name, value in self.items() if name.startswith(prefix)}
+
+
+class StoredArrays(Stored[NDArray[Any]]):
+    framework = "np"
 
 
 def checksum(path: Path) -> str:
@@ -164,7 +163,18 @@ def checksum(path: Path) -> str:
 
 def verify(path: Path, expected: str) -> None:
     """Refuse a file that is not the one whose checksum was recorded."""
-    if not path.is_file():
-        raise InputError(f"{path} is missing. {_RESTORE}")
-    if checksum(path) != expected:
-        raise InputError(f"{path} is damaged, or belongs to another run: its checksum differs. {_RESTORE}")
+    _compare(path, checksum(path) if path.is_file() else None, expected)
+
+
+def read_verified(path: Path, expected: str) -> bytes:
+    """The bytes of a file, if those very bytes have the checksum."""
+    content = path.read_bytes() if path.is_file() else None
+    _compare(path, None if content is None else hashlib.sha256(content).hexdigest(), expected)
+    return content or b""
+
+
+def _compare(path: Path, found: str | None, expected: str) -> None:
+    if found is None:
+        raise InputError(f"{path} is missing. {RESTORE}")
+    if found != expected:
+        raise InputError(f"{path} is damaged, or belongs to another run: its checksum differs. {RESTORE}")

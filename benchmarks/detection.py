@@ -9,14 +9,14 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 import torch
+from apexctl.engine.features import SharedExtractor
+from apexctl.judge import Judge, stored_evidence
 from torch import Tensor
 
 from apexctl.data.samples import Sample
-from apexctl.engine.features import SharedExtractor
 from apexctl.engine.ood_sets import choose_images
 from apexctl.engine.open_run import Request, make_plan
 from apexctl.engine.stages.train import complete
-from apexctl.judge import Judge, stored_evidence
 from apexctl.method.statistics.metrics import detection_metrics
 from apexctl.progress import SILENT
 from apexctl.recipe import Settings, parse_assignments

@@ -8,8 +8,8 @@ import resource
 import time
 
 import torch
-
 from apexctl.engine.training.frozen import learn_frozen
+
 from apexctl.method.bic import sweep
 from apexctl.progress import SILENT
 from apexctl.recipe import load_recipe

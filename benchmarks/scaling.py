@@ -11,10 +11,11 @@ import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from apexctl.engine.features import SharedExtractor
+
 from apexctl.data.images.decode import Decoder
 from apexctl.data.sources.lookup import find_source
 from apexctl.data.splits import make_splits
-from apexctl.engine.features import SharedExtractor
 from apexctl.engine.processes import current_world
 from apexctl.progress import SILENT
 from apexctl.recipe import Recipe

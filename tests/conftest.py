@@ -15,6 +15,7 @@ os.environ.update(HOME=_HOME.name, USERPROFILE=_HOME.name, HF_HOME=f"{_HOME.name
 os.environ.update(OMP_NUM_THREADS="1", HF_HUB_OFFLINE="1", APEXCTL_DEVICE="cpu", ORT_DISABLE_TELEMETRY="1")
 os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
 
+import numpy as np
 import pytest
 import torch
 from support.images import STRANGE, write_classes, write_images, write_product
@@ -140,8 +141,13 @@ def run(trained):
 @pytest.fixture
 def encoded_batches(monkeypatch):
     """The size of every batch that goes through a backbone for its features."""
-    from apexctl.models.encoder import Encoder
+    from apexctl.runtime import encode
 
-    sizes, encode = [], Encoder.encode
-    monkeypatch.setattr(Encoder, "encode", lambda self, pixels: sizes.append(len(pixels)) or encode(self, pixels))
+    sizes, plain = [], encode._encode
+
+    def counting(encoder, batch):
+        sizes.append(sum(isinstance(each.pixels, np.ndarray) for each in batch))
+        return plain(encoder, batch)
+
+    monkeypatch.setattr(encode, "_encode", counting)
     return sizes

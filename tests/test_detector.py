@@ -1,13 +1,11 @@
-import json
 import shutil
 
 import numpy as np
-import onnxruntime
 import pytest
 import torch
 from PIL import Image
 from support.images import write_classes
-from support.running import answer, cli
+from support.running import answer, assert_exports_its_verdicts, cli
 
 import apexctl
 from apexctl import Detector, InputError
@@ -47,17 +45,7 @@ def test_the_stages_are_silent_functions(photos, frozen, strangers, capfd):
 @pytest.mark.parametrize("kind", [["frozen"], ["scratch"], ["scratch", "--set", "objective=supcon"]], ids=" ".join)
 def test_onnx_runtime_gives_the_verdicts_of_predict(trained, photos, strangers, kind):
     trained(*kind)
-    rows = answer("predict", photos, strangers)["predictions"]
-    session = onnxruntime.InferenceSession(answer("export")["output"])
-    metadata = session.get_modelmeta().custom_metadata_map
-    size, names = json.loads(metadata["preprocessing"])["size"], json.loads(metadata["classes"])
-    pixels = np.stack([Image.open(row["path"]).resize((size, size), Image.Resampling.BICUBIC) for row in rows])
-
-    for count in (1, len(rows)):
-        classes, scores, p_values = session.run(["class", "score", "p_value"], {"pixels": pixels[:count]})
-        assert [names[index] for index in classes] == [row["class"] for row in rows[:count]]
-        assert ["ood" if p <= 0.05 else "id" for p in p_values] == [row["verdict"] for row in rows[:count]]
-        assert scores == pytest.approx([row["score"] for row in rows[:count]], rel=1e-3)
+    assert_exports_its_verdicts(photos, strangers)
 
 
 def test_an_export_is_called_out_of_date_when_the_verdicts_change(run, tmp_path):

@@ -6,7 +6,7 @@ import pytest
 import torch
 from support.running import answer, refusal
 
-from apexctl.devices import memory_layout
+from apexctl.devices import full_precision, memory_layout
 from apexctl.models.encoder import build_encoder, pretrained_encoder
 from apexctl.recipe import Recipe
 
@@ -37,7 +37,7 @@ def test_apples_gpu_gets_the_plain_layout():
 @pytest.mark.parametrize("value", ["tf32", "ieee"])
 def test_features_ignore_the_callers_precision_and_leave_it_as_it_was(tiny_dino, request, switch, value):
     encoder, pixels = pretrained_encoder(str(tiny_dino), 32, 32), torch.randint(256, (2, 32, 32, 3), dtype=torch.uint8)
-    expected, backends, inside = encoder.encode(pixels), torch.backends, set()
+    expected, backends, inside = encoder.encode(pixels.numpy()).h, torch.backends, set()
     target = attrgetter(switch)(backends) if switch else backends
     for each in (backends.cudnn.conv, backends.cudnn.rnn, backends.cuda.matmul, backends.mkldnn.matmul, backends):
         request.addfinalizer(partial(setattr, each, "fp32_precision", each.fp32_precision))
@@ -46,9 +46,19 @@ def test_features_ignore_the_callers_precision_and_leave_it_as_it_was(tiny_dino,
         lambda *_: inside.update([backends.cuda.matmul.fp32_precision, backends.cudnn.conv.fp32_precision])
     )
     with torch.autocast("cpu", torch.bfloat16):
-        assert torch.equal(encoder.encode(pixels), expected)
+        assert (encoder.encode(pixels.numpy()).h == expected).all()
     assert (inside, target.fp32_precision) == ({"ieee"}, value)
 
 
 def test_a_device_that_is_not_there_is_refused_with_those_that_are(photos, scratch):
     assert "Choose from: auto, " in refusal("train", "--dataset", photos, "--recipe", scratch, "--device", "cuda:99")
+
+
+def test_callers_that_overlap_stay_in_full_precision_and_the_last_restores_it(monkeypatch):
+    switch = torch.backends.cudnn.conv
+    monkeypatch.setattr(switch, "fp32_precision", "tf32")
+    first, second = (full_precision(torch.device("cpu")) for _ in range(2))
+    first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
+    assert switch.fp32_precision == "ieee"
+    second.__exit__(None, None, None)
+    assert switch.fp32_precision == "tf32"

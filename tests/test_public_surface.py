@@ -56,7 +56,14 @@ def python_names():
         yield name
         if inspect.isfunction(thing) or dataclasses.is_dataclass(thing) or name == "ApexLoss":
             yield from parameters(name, thing)
-    for name in ("Detector.load", "Detector.__call__", "Reporter.note", "Reporter.warn", "Reporter.task"):
+    for name in (
+        "Detector.load",
+        "Detector.__call__",
+        "Detector.stream",
+        "Reporter.note",
+        "Reporter.warn",
+        "Reporter.task",
+    ):
         owner, method = name.split(".")
         yield from parameters(name, getattr(getattr(apexctl, owner), method))
 
@@ -78,7 +85,7 @@ def json_keys(strangers, tmp_path):
         ["score", "--ood", strangers],
         ["ablate", "alpha", "--seeds", 2, "--ood", strangers],
         ["calibrate", write_classes(tmp_path / "fresh", 7, start=100)],
-        *(["report"], ["export"], ["recipes"], ["datasets"], ["cache"]),
+        *(["report"], ["export"], ["recipes"], ["datasets"], ["cache"], ["upgrade"]),
     ]
     return {key for command in commands for key in keys(answer(*command), command[0])}
 

@@ -23,16 +23,17 @@ from apexctl.cli import (
     score,
     select_k,
     train,
+    upgrade,
 )
 from apexctl.cli.options import debug_option
 from apexctl.cli.terminal import is_main_process, visible, wrapped
-from apexctl.errors import ApexError
+from apexctl.errors import ApexError, needing_full_install
 
 _SECTIONS = {
     "Detect what does not belong": (demo, train, predict, calibrate, export),
     "See how well it works": (report, score, quality, collisions),
     "Study the method": (select_k, ablate),
-    "Look things up, and tidy up": (recipes, datasets, cache),
+    "Look things up, and tidy up": (recipes, datasets, cache, upgrade),
 }
 
 
@@ -62,7 +63,8 @@ class _App(click.Group):
 
     def invoke(self, ctx: click.Context) -> None:
         try:
-            super().invoke(ctx)
+            with needing_full_install("This command"):
+                super().invoke(ctx)
             if int(os.environ.get("WORLD_SIZE", "1")) > 1:
                 from apexctl.engine.processes import leave
 
@@ -97,6 +99,9 @@ def app() -> None:
       apexctl predict incoming/ --false-alarm-rate 0.05
       apexctl report
     """
+    from apexctl.data.images.decode import lift_pillows_limit
+
+    lift_pillows_limit()
 
 
 def main() -> None:

@@ -15,8 +15,9 @@ from apexctl.errors import counted
 from apexctl.locations import run_folder
 
 if TYPE_CHECKING:
-    from apexctl.detector import Verdict
     from apexctl.engine.stages.predict import Predictions
+    from apexctl.report.gallery_page import Gallery
+    from apexctl.runtime.detector import Verdict
 
 _BY_SUFFIX = {".json": "json", ".jsonl": "jsonl", ".ndjson": "jsonl"}
 
@@ -30,7 +31,7 @@ _BY_SUFFIX = {".json": "json", ".jsonl": "jsonl", ".ndjson": "jsonl"}
     "--false-discovery-rate",
     "discovery_rate",
     type=float,
-    help="Instead, flag so that at most this share of the flagged images are known ones.",
+    help="Instead, bound the share of known images among those flagged, on average over batches.",
 )
 @click.option("--format", "form", type=click.Choice(["table", "csv", "jsonl"]), help="[default: table, or by --output]")
 @click.option("--output", type=click.Path(dir_okay=False, path_type=Path), help="Write the verdicts to this file.")
@@ -60,7 +61,6 @@ def command(
 ) -> None:
     """Give each image a verdict: known (id) or unfamiliar (ood)."""
     from apexctl.engine.stages.predict import Predictions
-    from apexctl.report.gallery_page import Gallery
     from apexctl.report.maps import MapFolder
 
     if as_json and form:
@@ -76,12 +76,13 @@ def command(
     predictions = Predictions(
         sources, folder, rate, reporter, discovery_rate=discovery_rate, device=device, table=table
     )
-    gallery, counts = Gallery(folder, predictions), predictions.counts
+    gallery, counts = _gallery(predictions) if page else None, predictions.counts
     map_folder = MapFolder(maps, predictions, reporter) if maps else None
 
     def verdicts() -> Iterator["Verdict"]:
         for prediction in predictions:
-            gallery.add(prediction)
+            if gallery:
+                gallery.add(prediction)
             if map_folder and is_main_process():
                 map_folder.add(prediction)
             yield prediction.verdict
@@ -89,7 +90,7 @@ def command(
     with destination(output) as file:
         _write(verdicts(), form, predictions, file)
     _summarise(predictions)
-    if page and is_main_process():
+    if page and gallery and is_main_process():
         gallery.write(page, reporter)
     for path in filter(None, (output, page, maps)):
         remark(f"Wrote {path}")
@@ -103,23 +104,32 @@ def command(
         raise click.exceptions.Exit(1)
 
 
+def _gallery(predictions: "Predictions") -> "Gallery":
+    from apexctl.report.gallery_page import Gallery  # its templates are slow to load
+
+    return Gallery(predictions)
+
+
 def _summarise(predictions: "Predictions") -> None:
     counts, rate, discovery_rate = predictions.counts, predictions.rate, predictions.discovery_rate
     judged = counts["id"] + counts["ood"]
     meaning = f"If all were known, a false-alarm rate of {100 * rate:g}% would flag about {rate * judged:.1f}."
     if discovery_rate is not None:
-        meaning = f"On average, at most {100 * discovery_rate:g}% of the images flagged in this way are known ones."
+        meaning = (
+            f"On average over batches, at most {100 * discovery_rate:g}% of the images flagged in this way are known "
+            "ones; a batch with no flags counts as 0%. In a batch of only known images, every flag is false."
+        )
     unread = f" Could not read {counted(counts['error'], 'file')}." if counts["error"] else ""
     remark(f"Flagged {counts['ood']:,} of {counted(judged, 'image')}. {meaning}{unread}", "bold")
     if (drift := predictions.drift()) and drift.drifted:
         p = "p < 0.001" if drift.p_value < 0.001 else f"p = {drift.p_value:.1g}"
         remark(
-            f"The batch has drifted: as a whole it is stranger than the calibration images ({p}). "
-            "Either it holds many strangers, or conditions have changed and the run needs `apexctl calibrate`.",
+            f"The batch has drifted: as a whole it is less familiar than the calibration images ({p}). "
+            "Either it holds many OOD images, or conditions have changed and the run needs `apexctl calibrate`.",
             "yellow",
         )
     elif drift:
-        remark(f"The batch as a whole shows no drift from the calibration images (p = {drift.p_value:.2f}).")
+        remark(f"No drift was detected (p = {drift.p_value:.2f}). That test misses a minority of OOD images.")
 
 
 def _write(verdicts: Iterable["Verdict"], form: str, predictions: "Predictions", file: TextIO) -> None:
@@ -144,7 +154,7 @@ def _write(verdicts: Iterable["Verdict"], form: str, predictions: "Predictions",
             writer.writerow([as_cell(v.path), v.verdict, as_cell(v.class_), v.p_value, v.score, v.error, v.prototype])
             file.flush()
     else:
-        by_class = len(predictions.detector.classes) > 1
+        by_class = predictions.detector.run.has_classes
         rows = [
             (v.path, v.verdict, v.error, "", "")
             if v.error

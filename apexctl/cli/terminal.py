@@ -6,6 +6,7 @@ import json
 import os
 import re
 import shlex
+import subprocess
 import sys
 import textwrap
 from collections.abc import Iterable, Iterator, Sequence
@@ -68,7 +69,8 @@ def remark(message: str, style: str = "") -> None:
 
 def suggest(*words: str, run: Path | None = None) -> None:
     """Name the likely next command, on one line so that it can be copied."""
-    line = "Next: " + shlex.join(["apexctl", *words, *(["--run", str(run)] if run else [])])
+    quoted = subprocess.list2cmdline if sys.platform == "win32" else shlex.join
+    line = "Next: " + quoted(["apexctl", *words, *(["--run", str(run)] if run else [])])
     console(sys.stderr).print(Text(visible(line), "dim"), soft_wrap=True)
 
 

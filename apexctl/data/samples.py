@@ -6,14 +6,13 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-import torch
-from torch import Tensor
+import numpy as np
 
 from apexctl.data.images.decode import load, read_file
 from apexctl.data.images.levels import GUESS
 from apexctl.data.parallel import in_parallel
 from apexctl.data.sources.listing import Entry, report_skipped
-from apexctl.data.vector_cache import VectorCache
+from apexctl.data.vector_cache import Row, VectorCache
 from apexctl.errors import ImageError
 from apexctl.progress import Reporter
 
@@ -50,7 +49,7 @@ def identify(entries: Sequence[Entry], reporter: Reporter, *, decode: bool) -> l
     """
     with VectorCache("sides-and-white", reporter) as cache:
 
-        def inspect(entry: Entry) -> tuple[str, Tensor | None] | ImageError:
+        def inspect(entry: Entry) -> tuple[str, Row | None] | ImageError:
             try:
                 content, digest = read_file(entry.path)
                 return digest, _sides(content) if decode and digest not in cache else None
@@ -69,16 +68,17 @@ def identify(entries: Sequence[Entry], reporter: Reporter, *, decode: bool) -> l
 
     pairs = list(zip(entries, results, strict=True))
     report_skipped(((entry.where, str(r)) for entry, r in pairs if isinstance(r, ImageError)), reporter)
-    known = {digest: dict(zip(_MEASURED, values.tolist(), strict=True)) for digest, values in sides.items()}
+    known = {digest: dict(zip(_MEASURED, values["sides"].tolist(), strict=True)) for digest, values in sides.items()}
     return [
         None if isinstance(r, ImageError) else Sample(e.path, e.name, e.label, r[0], **known.get(r[0], {}))
         for e, r in pairs
     ]
 
 
-def _sides(content: bytes) -> Tensor:
+def _sides(content: bytes) -> Row:
     reduced, short = load(content, 1)
-    return torch.tensor([short, round(short * max(reduced.size) / min(reduced.size)), reduced.info.get(GUESS, 0)])
+    long = round(short * max(reduced.size) / min(reduced.size))
+    return {"sides": np.array([short, long, reduced.info.get(GUESS, 0)])}
 
 
 def report_depths(samples: Iterable[Sample], reporter: Reporter) -> None:

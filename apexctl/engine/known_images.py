@@ -8,10 +8,10 @@ from apexctl.run.record import Run
 
 def only_known(entries: list[Entry], run: Run, reporter: Reporter) -> list[Entry]:
     """Drop faulty parts, and images of other classes. If no label is a known class, the folders mean something else."""
-    recipe, entries = run.recipe, [entry for entry in entries if not entry.defective]
+    recipe, entries = run.settings, [entry for entry in entries if not entry.defective]
     labels = {entry.label for entry in entries if entry.label}
     known = labels & set(run.classes if recipe.labels else map(class_name, recipe.classes))
-    if not known and len(run.classes) == 1:
+    if not known and not run.has_classes:
         known = set(filter(names_good, labels))
     others = labels - known if known else labels & set(map(class_name, recipe.leave_out))
     report_skipped(((name, "a class that the run did not train on") for name in sorted(others)), reporter)

@@ -4,25 +4,24 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from PIL import Image
 
 from apexctl.data.images.decode import MAX_PIXELS, ORIGINAL, Pixels, load, read_file
-from apexctl.engine.encoded_sets import KNOWN, EncodedSets
+from apexctl.engine.evaluation import KNOWN, EncodedSets
 from apexctl.errors import ImageError, InputError, counted, some
-from apexctl.method.heat import heat_grid, heat_map, heat_values
 from apexctl.method.statistics.pixel_metrics import PixelMetrics, pixel_metrics
 from apexctl.progress import Reporter
+from apexctl.runtime.maps import heat_map
 
 
 def against_masks(encoded: EncodedSets, masks: Mapping[Path, Path], reporter: Reporter) -> PixelMetrics:
     """Over all the known images, and the faulty ones that have a mask, each at its own size."""
     images, unmarked = [], []
     for name, samples in encoded.samples.items():
-        for sample, readouts in zip(samples, encoded.readouts[name], strict=True):
+        for row, sample in enumerate(samples):
             if name == KNOWN or sample.path in masks:
-                images.append((sample.path, readouts))
+                images.append((sample.path, encoded.embeddings[name].grid(row)))
             else:
                 unmarked.append(sample.name)
     if unmarked:
@@ -31,16 +30,16 @@ def against_masks(encoded: EncodedSets, masks: Mapping[Path, Path], reporter: Re
     def pairs() -> Iterator[tuple[NDArray[np.float32], NDArray[np.bool_]]]:
         with reporter.task("Comparing maps with masks", len(images)) as advance:
             mostly_marked = 0
-            for path, readouts in images:
+            for path, grid in images:
                 mask = read_mask(masks.get(path), path)
                 mostly_marked += mask.mean() > 0.5
-                yield heat_map(heat_grid(readouts), *mask.shape).log().numpy(), mask
+                yield np.log(heat_map(grid, *mask.shape)), mask
                 advance()
         if 2 * mostly_marked > sum(path in masks for path, _ in images):
             reporter.warn("Most masks mark over half of their image. If faults are black on white, invert them.")
 
-    heat = heat_values(torch.stack([readouts for _, readouts in images]))
-    return pixel_metrics(pairs(), (float(heat[heat > 0].min().log()), float(heat.max().log())))
+    lowest, highest = np.log([min(grid.min() for _, grid in images), max(grid.max() for _, grid in images)]).tolist()
+    return pixel_metrics(pairs(), (lowest, highest))
 
 
 def read_mask(mask: Path | None, image: Path) -> NDArray[np.bool_]:

@@ -11,7 +11,7 @@ from apexctl.data.samples import Sample, by_class, identify, subset
 from apexctl.data.sources.listing import Entry, ReadOptions
 from apexctl.data.sources.lookup import Source, find_source
 from apexctl.engine.known_images import only_known
-from apexctl.engine.open_run import located_splits
+from apexctl.engine.located import located_splits
 from apexctl.errors import InputError, counted, some
 from apexctl.progress import SILENT, Reporter
 from apexctl.run.record import Run
@@ -111,7 +111,7 @@ def choose_images(
             most = limit or (source.benchmark.sample if source.benchmark else None)
         sets[name] = subset(samples, most, seed)
     masks = {entry.path: entry.mask for entry in faulty if entry.mask}
-    if faulty and not masks and run.recipe.patch_layers:
+    if faulty and not masks and run.has_maps:
         reporter.note("There are no pixel figures, as no mask was found at ground_truth/DEFECT/STEM_mask.png.")
     return ImageSets(subset(known_images, id_limit or limit, seed, keep_shares=id_limit is not None), sets, masks)
 
@@ -134,6 +134,6 @@ def _defective(run: Run) -> list[Entry]:
     """The faulty test images, if the run learnt from inspected parts that are still there."""
     with suppress(InputError):
         source = find_source(run.record.dataset)
-        if source.has_parts_layout() or (run.recipe.patch_layers and source.benchmark is None):
+        if source.has_parts_layout() or (run.has_maps and source.benchmark is None):
             return [entry for entry in source.read_held_out(SILENT) if entry.defective]
     return []

@@ -4,20 +4,23 @@ from dataclasses import dataclass, field, replace
 from importlib.metadata import version
 from pathlib import Path
 
+import numpy as np
+
 from apexctl.data.benchmarks.openood import Lists
-from apexctl.data.cache_entries import hold
-from apexctl.data.sources.listing import ReadOptions
 from apexctl.data.sources.lookup import Source, find_source
 from apexctl.data.splits import Splits, make_splits
 from apexctl.data.splits.classes import UNLABELLED
+from apexctl.engine.located import read_options
+from apexctl.engine.processes import World, current_world, start_world
 from apexctl.errors import InputError, counted, some
+from apexctl.hardware import DeviceChoice, device_name
 from apexctl.models.encoder import build_encoder, pretrained_encoder
-from apexctl.progress import Reporter
+from apexctl.progress import SILENT, Reporter
 from apexctl.recipe import PAPER_RECIPES, Recipe, ScoringSettings, Settings, flatten, implied, load_recipe, validate
 from apexctl.run.files import CHECKPOINT, REPLACEMENT, K
 from apexctl.run.record import Record, Run
 from apexctl.run.writing import check_free_for_run
-from apexctl.storage import write_tensors
+from apexctl.storage import write_bytes
 from apexctl.version import __version__
 
 _MUCH_CROPPED = 0.6
@@ -43,6 +46,14 @@ class Plan:
     recipe_name: str
     recipe: Recipe
     overrides: Settings
+
+
+def begin(request: Request, device: DeviceChoice, reporter: Reporter) -> tuple[World, Plan]:
+    """Join the other processes, and settle the plan and the device."""
+    plan = start_world(device, SILENT).on_main(lambda: make_plan(request))
+    # Apple's GPU has no fast path, and a recipe that has one is quick on the CPU.
+    on_apple = device_name(device) == "auto" and current_world().device.type == "mps"
+    return start_world("cpu" if on_apple and plan.recipe.has_fast_path else device, reporter), plan
 
 
 def make_plan(request: Request) -> Plan:
@@ -77,7 +88,7 @@ def make_plan(request: Request) -> Plan:
         recipe.check_scorers([recipe.scorer])
     if recipe.verdict_scorer == "odin":
         raise InputError("odin needs gradients, so it cannot give verdicts. Use it with `score --scorer odin`.")
-    return Plan(replace(source, options=_read_options(recipe)), name, recipe, overrides)
+    return Plan(replace(source, options=read_options(recipe)), name, recipe, overrides)
 
 
 def _todays(stored: Record) -> Settings:
@@ -102,10 +113,6 @@ def _usual_recipe(source: Source) -> str:
     return "defects" if source.has_parts_layout() else "frozen"
 
 
-def _read_options(recipe: Recipe) -> ReadOptions:
-    return ReadOptions(recipe.path_column, recipe.label_column, recipe.encoding)
-
-
 def open_run(request: Request, plan: Plan, reporter: Reporter) -> tuple[Run, Splits]:
     """Read the data and bring the run in line with the plan. Trained weights give way only to `force`."""
     old = Run.latest(request.folder)
@@ -123,7 +130,7 @@ def open_run(request: Request, plan: Plan, reporter: Reporter) -> tuple[Run, Spl
     fresh = Record(
         dataset=plan.source.address,
         recipe_name=plan.recipe_name,
-        recipe=plan.recipe,
+        settings=plan.recipe.model_dump(mode="json"),
         overrides=plan.overrides,
         classes=splits.classes,
         images={part: len(getattr(splits, part)) for part in ("train", "calibration", "test", "left_out")},
@@ -136,8 +143,8 @@ def open_run(request: Request, plan: Plan, reporter: Reporter) -> tuple[Run, Spl
         if fresh.fingerprint != protected.record.fingerprint:
             was, now = (f"{r.images['train']:,} from {r.dataset}" for r in (protected.record, fresh))
             _refuse_changes(protected, [f"the data set's images or labels differ (it trained on {was}, now {now})"])
-        kept = {key: getattr(fresh, key) for key in ("dataset", "recipe", "overrides", "images")}
-        run = Run(protected.folder, protected.record.model_copy(update=kept))
+        kept = {key: getattr(fresh, key) for key in ("dataset", "settings", "overrides", "images")}
+        run = Run(protected.folder, replace(protected.record, **kept))
     else:
         run = _start_afresh(request.folder, fresh, old, splits, reporter)
     run.write_splits(splits)
@@ -161,7 +168,9 @@ def _start_afresh(folder: Path, record: Record, old: Run | None, splits: Splits,
     elif old and old.has_weights:
         reporter.note(f"Discarding the unfinished weights in {folder}")
     if old and old.folder != run.folder and run.done("select-k"):
-        write_tensors(run.folder / K, old.tensors(K))
+        write_bytes(run.folder / K, old.verified(K).read_bytes())
+    if run.done("select-k"):
+        run.seal(K)
     run.discard_training()
     return run
 
@@ -178,7 +187,7 @@ def _is_interrupted(run: Run, wanted: Record) -> bool:
     if run.done("train") or run.record.fingerprint != wanted.fingerprint or _changed_settings(run, wanted.recipe):
         return False
     try:
-        return bool(run.tensors(CHECKPOINT))
+        return bool(run.arrays(CHECKPOINT))
     except InputError:
         return False
 
@@ -200,7 +209,7 @@ def _refuse_changes(run: Run, changes: list[str]) -> None:
 
 
 def describe_splits(source: Source, splits: Splits) -> str:
-    sizes = splits.labels(splits.train).bincount().tolist()
+    sizes = np.bincount(splits.labels(splits.train)).tolist()
     each = f"{min(sizes):,}" if min(sizes) == max(sizes) else f"{min(sizes):,} to {max(sizes):,}"
     others = {"for calibration": splits.calibration, "for testing": splits.test, "left out": splits.left_out}
     classes = f"{counted(len(splits.classes), 'class')} ({some(splits.classes)})"
@@ -220,18 +229,3 @@ def _warn_of_cropping(splits: Splits, recipe: Recipe, reporter: Reporter) -> Non
             f"This run judges only the centre square, and so misses over {1 - _MUCH_CROPPED:.0%} of "
             f"{counted(cropped, 'training image')}. To judge all of a picture, train with --set frame=whole."
         )
-
-
-def located_splits(run: Run, reporter: Reporter) -> Splits:
-    """The run's splits; found again by content if the files have moved but the data set is still known."""
-    splits = run.read_splits()
-    for folder in {sample.path.parent for part in (splits.train, splits.test, splits.left_out) for sample in part}:
-        hold(folder)
-    if not splits.train[0].path.exists():
-        try:
-            source = find_source(run.record.dataset, _read_options(run.recipe))
-            again = make_splits(source, run.recipe, reporter) if source.is_local() else splits
-        except InputError:
-            return splits
-        return again if again.fingerprint() == run.record.fingerprint else splits
-    return splits

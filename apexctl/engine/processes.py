@@ -1,22 +1,21 @@
 """The processes that run a command together. One process is simply a world of one."""
 
 import atexit
-import os
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from datetime import timedelta
 from importlib import import_module
-from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
 from accelerate import Accelerator, InitProcessGroupKwargs
 from torch import Tensor, distributed, nn
 
-from apexctl.devices import DeviceChoice, choose_device
+from apexctl.devices import choose_device
+from apexctl.engine.launch import Processes, is_launched
 from apexctl.errors import ApexError, InputError
+from apexctl.hardware import DeviceChoice, usable_cpus
 from apexctl.progress import SILENT, Reporter
-from apexctl.run.writing import writing
 
 Result = TypeVar("Result")
 # The others wait while the main process downloads, lists and chooses K, which can take hours. Only the hosts' group
@@ -24,14 +23,14 @@ Result = TypeVar("Result")
 _PATIENCE, _GPU_PATIENCE = timedelta(hours=12), timedelta(minutes=30)
 
 
-class World:
+class World(Processes):
     def __init__(self, device: torch.device) -> None:
         # Without cpu=True, Accelerate turns several CPU processes into as many separate runs.
-        self._cpu = int(os.environ.get("WORLD_SIZE", "1")) > 1 and device.type in ("cpu", "mps")
+        self._cpu = is_launched() and device.type in ("cpu", "mps")
         with _connecting():
             launched = self.accelerator()
-            self.rank: int = launched.process_index
-            self.size: int = launched.num_processes
+            self.rank = launched.process_index
+            self.size = launched.num_processes
             # Flags and Python objects travel between hosts, so that agreeing on them never waits for a GPU.
             self._hosts: Any = distributed.new_group(backend="gloo", timeout=_PATIENCE) if self.size > 1 else None
         self.device: torch.device = launched.device if self.size > 1 else device
@@ -47,18 +46,15 @@ class World:
         """One process goes where it is asked to. Several keep the devices that the launcher gave them."""
         if self.size == 1:
             self.device = device
+            if device.type == "cuda" and device.index is not None:
+                torch.cuda.set_device(device)  # or questions about "the" GPU go to the first
         elif device.index is not None or device.type not in (self.device.type, "mps"):
             raise InputError(
                 f"These {self.size} processes each have their own {self.device.type} device, so they cannot use "
                 f"{device}. Choose GPUs with CUDA_VISIBLE_DEVICES, and give --device only cpu or cuda."
             )
 
-    @property
-    def is_main(self) -> bool:
-        return self.rank == 0
-
     def on_main(self, work: Callable[[], Result]) -> Result:
-        """Do `work` once, and give every process its result or its failure."""
         if self.size == 1:
             return work()
         outcome: list[Any] = [None, None]
@@ -73,7 +69,6 @@ class World:
         return outcome[0]
 
     def collect(self, item: Result) -> list[Result]:
-        """Every process's `item`, by rank."""
         items = [item] * self.size
         if self.size > 1:
             distributed.all_gather_object(items, item, group=self._hosts)
@@ -122,13 +117,6 @@ class World:
         for buffer in model.buffers() if self.size > 1 else ():
             distributed.broadcast(buffer, src=0)
 
-    @contextmanager
-    def writing(self, folder: Path) -> Iterator[None]:
-        """The main process holds the run's lock; if it cannot, all are refused."""
-        with ExitStack() as held:
-            self.on_main(lambda: held.enter_context(writing(folder)))
-            yield
-
 
 _world: World | None = None
 
@@ -137,6 +125,8 @@ def start_world(device: DeviceChoice, reporter: Reporter) -> World:
     """Every stage that computes begins here: it joins the other processes, and settles its device."""
     global _world
     chosen = choose_device(device)
+    if torch.get_num_threads() > usable_cpus():  # torch counts the host's cores, not a container's
+        torch.set_num_threads(usable_cpus())
     _world = _world or World(chosen)
     _world.move_to(chosen)
     reporter.note(f"Device: {_world.device}" + (f", one of {_world.size} processes" if _world.size > 1 else ""))
@@ -152,7 +142,7 @@ def _connecting() -> Iterator[None]:
     try:
         yield
     except RuntimeError as error:
-        if int(os.environ.get("WORLD_SIZE", "1")) == 1:
+        if not is_launched():
             raise
         raise ApexError(
             f"The processes could not connect: {str(error).splitlines()[0]}. On several machines, set "

@@ -1,15 +1,10 @@
-"""How good each prototype is, and the confidence that gives its class (APEX, step 3)."""
-
-from dataclasses import dataclass
+"""How good each prototype is, measured in and after training (APEX, step 3)."""
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import one_hot
 
-from apexctl.method.settings import ScorerConstants
-
-COLLISION_THRESHOLD = 0.01
-MERGE_COSINE = 0.99
+from apexctl.method.ratings import RatedPrototypes
 
 
 def assign(similarity: Tensor, labels: Tensor, prototype_class: Tensor) -> tuple[Tensor, Tensor]:
@@ -32,26 +27,6 @@ def separation(prototypes: Tensor, prototype_class: Tensor) -> tuple[Tensor, Ten
     same = prototype_class[:, None] == prototype_class
     cosine, rival = (prototypes @ prototypes.T).masked_fill(same, -torch.inf).max(dim=1)
     return (1 - cosine).clamp(min=0), rival
-
-
-def confidence(quality: Tensor, prototype_class: Tensor, tau_q: float) -> Tensor:
-    """Conf(c) = τ_q · log Σ_k exp(Q(p_k^c) / τ_q), for every class [C]."""
-    elsewhere = one_hot(prototype_class).T == 0
-    return tau_q * (quality / tau_q).expand_as(elsewhere).masked_fill(elsewhere, -torch.inf).logsumexp(dim=1)
-
-
-def close_pairs(prototypes: Tensor, prototype_class: Tensor, threshold: float) -> list[tuple[int, int, float]]:
-    """Distinct pairs from different classes whose separation is under `threshold`, closest first."""
-    gap = (1 - prototypes @ prototypes.T).clamp(min=0)
-    first, second = torch.where((prototype_class[:, None] < prototype_class) & (gap < threshold))
-    pairs = zip(first.tolist(), second.tolist(), gap[first, second].tolist(), strict=True)
-    return sorted(pairs, key=lambda pair: pair[2])
-
-
-def merged(prototypes: Tensor, prototype_class: Tensor) -> Tensor:
-    """Whether each prototype [M] all but coincides with an earlier one of its class."""
-    twins = (prototype_class[:, None] == prototype_class) & (prototypes @ prototypes.T > MERGE_COSINE)
-    return twins.tril(-1).any(dim=1)
 
 
 class QualityAverage(nn.Module):
@@ -80,43 +55,16 @@ class QualityAverage(nn.Module):
         return q_c, torch.where(self.updates > 0, q_s, final_separation)
 
 
-@dataclass(frozen=True)
-class RatedPrototypes:
-    """Final prototypes [M, D], with one value [M] for each."""
-
-    vectors: Tensor
-    classes: Tensor
-    samples: Tensor
-    cohesion: Tensor
-    separation: Tensor
-    smoothed_cohesion: Tensor
-    smoothed_separation: Tensor
-
-    def terms(self, constants: ScorerConstants) -> tuple[Tensor, Tensor]:
-        """Q_C and Q_S, from the moving averages or from the exact pass."""
-        if constants.quality == "moving-average":
-            return self.smoothed_cohesion, self.smoothed_separation
-        return self.cohesion, self.separation
-
-    def quality(self, constants: ScorerConstants) -> Tensor:
-        """Q = Q_C + Q_S, or one of the two for the paper's study."""
-        q_c, q_s = self.terms(constants)
-        return {"both": q_c + q_s, "cohesion": q_c, "separation": q_s}[constants.quality_terms]
-
-    def confidence(self, constants: ScorerConstants) -> Tensor:
-        return confidence(self.quality(constants), self.classes, constants.tau_q)
-
-
 def rate_prototypes(
     z: Tensor, labels: Tensor, prototypes: Tensor, prototype_class: Tensor, average: QualityAverage
-) -> RatedPrototypes:
+) -> RatedPrototypes[Tensor]:
     """Rate prototypes by one exact pass over `z`, beside the averages kept during training."""
     q_c, samples = cohesion(z, labels, prototypes, prototype_class)
     q_s, _ = separation(prototypes, prototype_class)
     return RatedPrototypes(prototypes, prototype_class, samples, q_c, q_s, *average.corrected(q_s))
 
 
-def rate_modes(z: Tensor, prototypes: Tensor) -> RatedPrototypes:
+def rate_modes(z: Tensor, prototypes: Tensor) -> RatedPrototypes[Tensor]:
     """Rate the prototypes of a single class. With no other class, separation is from the nearest other mode."""
     classes = torch.zeros(len(prototypes), dtype=torch.int64)
     q_c, samples = cohesion(z, classes.new_zeros(len(z)), prototypes, classes)

@@ -5,16 +5,14 @@ from typing import Any, Self
 
 from torch import Tensor, nn
 
-from apexctl.storage import write_tensors
+from apexctl.embeddings import Embeddings
+from apexctl.tensor_files import write_tensors
 
 IMAGENET_MEAN, IMAGENET_STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 
 
 class Backbone(nn.Module):
-    """Maps normalised images [B, 3, S, S] to readouts [B, R, dim]. `description` is enough to build it again.
-
-    The first readout is the feature h. A transformer with a class token adds the mean of its patch tokens.
-    """
+    """Maps normalised images [B, 3, S, S] to `Embeddings` of `dim` entries. `description` can build it again."""
 
     mean: tuple[float, ...] = IMAGENET_MEAN
     std: tuple[float, ...] = IMAGENET_STD
@@ -22,6 +20,9 @@ class Backbone(nn.Module):
     """False if `mean` and `std` are ImageNet's only because the model does not state its own."""
     patch = 1
     """The sides of an image that keeps its own shape must be multiples of this."""
+
+    maps = False
+    """Whether its embeddings hold heat."""
 
     def __init__(self, dim: int, description: dict[str, Any]) -> None:
         super().__init__()
@@ -60,5 +61,5 @@ class RawPixels(Backbone):
     def __init__(self, size: int) -> None:
         super().__init__(3 * size * size, {"kind": "pixels", "size": size})
 
-    def forward(self, x: Tensor) -> Tensor:
-        return x.flatten(1)[:, None]
+    def forward(self, x: Tensor) -> Embeddings[Tensor]:
+        return Embeddings(x.flatten(1))

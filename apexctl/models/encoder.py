@@ -8,25 +8,24 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import cosine_similarity, interpolate
+from torch.nn.functional import interpolate
 
 from apexctl.data.images.decode import VERSION as DECODING
-from apexctl.data.images.decode import Frame
+from apexctl.data.images.decode import Decoder, Frame, Pixels
 from apexctl.devices import full_precision, is_narrow, memory_layout
+from apexctl.embeddings import Arrays, Embeddings
 from apexctl.errors import InputError
 from apexctl.models.backbone import Backbone, RawPixels
 from apexctl.models.hub import HubBackbone, weights_file
-from apexctl.models.int8_backbone import Int8Backbone
 from apexctl.models.patch_backbone import PatchBackbone
 from apexctl.models.resnet import DEPTHS, ResNet
 from apexctl.progress import SILENT, Reporter
 from apexctl.recipe import Recipe
-from apexctl.storage import Tensors
+from apexctl.runtime.graphs import decoder_of
+from apexctl.tensor_files import Tensors
 
-_LEAST_COSINE = 0.9
 
-
-class Encoder(nn.Module):
+class TorchEncoder(nn.Module):
     """Maps images [B, 3, decode_size, decode_size] in [0, 1] to features h [B, D].
 
     Every image is first brought to `decode_size`, which is no larger than the training images were, and only
@@ -51,7 +50,7 @@ class Encoder(nn.Module):
         super().__init__()
         self.backbone, self.decode_size, self.input_size = backbone, decode_size, input_size
         self.frame, self.decoding, self.turns, self._narrow = frame, decoding, turns, is_narrow(backbone)
-        self.description: dict[str, Any] = {
+        self._settings: dict[str, Any] = {
             "backbone": backbone.description,
             "decode_size": decode_size,
             "input_size": input_size,
@@ -64,13 +63,17 @@ class Encoder(nn.Module):
         self.register_buffer("std", torch.tensor(std).view(3, 1, 1), persistent=False)
 
     @property
-    def is_int8(self) -> bool:
-        return isinstance(self.backbone, Int8Backbone)
+    def description(self) -> dict[str, Any]:
+        """What a run records of it."""
+        return self._settings | {"cell": self.cell, "maps": self.backbone.maps}
+
+    @property
+    def decoder(self) -> Decoder:
+        return decoder_of(self.description)
 
     @property
     def device(self) -> torch.device:
-        """Features must be computed as they were for calibration, so int8 ones never move to a GPU."""
-        return torch.device("cpu") if self.is_int8 else self.mean.device
+        return self.mean.device
 
     @property
     def cell(self) -> int:
@@ -83,22 +86,18 @@ class Encoder(nn.Module):
     @property
     def batch_size(self) -> int:
         """Images to encode at once: on a CPU, few enough for the activations to stay in its cache."""
-        if self.is_int8:
-            return 64  # it takes them one by one, and this keeps every thread busy
         pixels = 2**18 if self.device.type == "cpu" else 2**22
         return max(1, min(512, pixels // self.input_size**2))
 
     def forward(self, images: Tensor) -> Tensor:
-        return self.backbone(self.preprocess(images))[:, 0]
+        return self.backbone(self.preprocess(images)).h
 
-    def readouts(self, pixels: Tensor) -> Tensor:
-        """All of the backbone's readouts [B, R, D], for uint8 pixels [B, H, W, 3]. With `turns`, h of each turn."""
-        if self.is_int8:
-            return self.backbone(pixels)
+    def embeddings(self, pixels: Tensor) -> Embeddings[Tensor]:
+        """All that the backbone gives for uint8 pixels [B, H, W, 3]. With `turns`, h of each turn."""
         if self.turns == 1:
             return self.backbone(self.inputs(pixels))
-        turned = (pixels.rot90(turn, (1, 2)) for turn in range(self.turns))
-        return torch.stack([self.backbone(self.inputs(each))[:, 0] for each in turned], dim=1)
+        turns = [self.backbone(self.inputs(pixels.rot90(turn, (1, 2)))).h for turn in range(self.turns)]
+        return Embeddings(turns[0], turns=torch.stack(turns, dim=1))
 
     def inputs(self, pixels: Tensor) -> Tensor:
         """What the backbone takes, for uint8 pixels [B, H, W, 3]."""
@@ -111,12 +110,12 @@ class Encoder(nn.Module):
         return ((images - self.mean) / self.std).contiguous(memory_format=memory_layout(images.device, self._narrow))
 
     @torch.no_grad()
-    def encode(self, pixels: Tensor) -> Tensor:
-        """Readouts on the CPU."""
+    def encode(self, pixels: Pixels) -> Arrays:
         with full_precision(self.device):
-            return self.readouts(pixels.to(self.device)).cpu()
+            return self.embeddings(torch.from_numpy(pixels).to(self.device)).map(lambda each: each.cpu().numpy())
 
-    def fingerprint(self) -> str:
+    @property
+    def cache_key(self) -> str:
         """Identifies the weights, the preprocessing and the kind of device."""
         digest = hashlib.sha256(repr((self.description, self.device.type)).encode())
         for tensor in self.state_dict().values():
@@ -145,7 +144,7 @@ def _warn_of_assumed_normalisation(name: str, backbone: Backbone, way_out: str, 
         )
 
 
-def build_encoder(recipe: Recipe, native_size: int, *, reporter: Reporter = SILENT) -> Encoder:
+def build_encoder(recipe: Recipe, native_size: int, *, reporter: Reporter = SILENT) -> TorchEncoder:
     """The recipe's backbone before training, with the parameters that will not train frozen."""
     backbone = _backbone(recipe.backbone, recipe.image_size, recipe.pretrained, recipe.weights, recipe.width)
     decode_size = min(native_size, recipe.image_size)
@@ -166,53 +165,41 @@ def build_encoder(recipe: Recipe, native_size: int, *, reporter: Reporter = SILE
         way_out = "Set mean and std, or put its preprocessor_config.json beside its weights."
         _warn_of_assumed_normalisation(recipe.backbone, backbone, way_out, reporter)
     turns = recipe.objective_class.turns
-    return Encoder(backbone, decode_size, recipe.image_size, backbone.mean, backbone.std, recipe.frame, turns=turns)
+    return TorchEncoder(
+        backbone, decode_size, recipe.image_size, backbone.mean, backbone.std, recipe.frame, turns=turns
+    )
 
 
-def in_int8(encoder: Encoder, recipe: Recipe, device: torch.device, reporter: Reporter) -> Encoder:
-    """The encoder in 8-bit integers, if the recipe wants that and they give nearly the same features; else itself."""
-    if not (recipe.int8 and recipe.frozen and device.type == "cpu"):
-        return encoder
-    hub, why = encoder.backbone, "Only DINOv2's whole-image features have a fast path"
-    if encoder.turns > 1 or "odin" in recipe.fitting_scorers():
-        why = f"The {recipe.objective} objective cannot use the fast path"
-    elif isinstance(hub, HubBackbone) and Int8Backbone.can_take(hub):
-        parts: dict[str, Any] = encoder.description | {"backbone": Int8Backbone.of(hub, encoder.decode_size)}
-        fast = Encoder(**parts)
-        pixels = made_up_pictures(encoder.decode_size, encoder.decode_size)[:1]
-        if cosine_similarity(fast.readouts(pixels), encoder.readouts(pixels), dim=2).min() >= _LEAST_COSINE:
-            return fast
-        why = f"In int8 the features of {recipe.backbone} would be too far off"
-    reporter.note(f"{why}, so this run uses float32.")
-    return encoder
-
-
-def made_up_pictures(width: int, height: int) -> Tensor:
+def made_up_pictures(width: int, height: int) -> Pixels:
     """Pixels [3, H, W, 3] on which to compare two ways of computing."""
     coarse = torch.rand(3, 3, 5, 5, generator=torch.Generator().manual_seed(0))
-    return (255 * interpolate(coarse, size=(height, width), mode="bilinear")).byte().permute(0, 2, 3, 1).contiguous()
+    return (
+        (255 * interpolate(coarse, size=(height, width), mode="bilinear"))
+        .byte()
+        .permute(0, 2, 3, 1)
+        .contiguous()
+        .numpy()
+    )
 
 
 def pretrained_encoder(
     name: str, size: int, native_size: int, frame: Frame = "centre", *, reporter: Reporter = SILENT
-) -> Encoder:
+) -> TorchEncoder:
     """A fixed model, with its own normalisation, for choosing K."""
     size = min(size, native_size, 16) if name == "pixels" else size
     backbone = _backbone(name, size, pretrained=True, weights=None, width=64)
     way_out = "Put its preprocessor_config.json beside its weights; the mean and std settings are the backbone's alone."
     _warn_of_assumed_normalisation(name, backbone, way_out, reporter)
-    return Encoder(backbone, min(native_size, size), size, backbone.mean, backbone.std, frame)
+    return TorchEncoder(backbone, min(native_size, size), size, backbone.mean, backbone.std, frame)
 
 
-def load_encoder(folder: Path, description: dict[str, Any]) -> Encoder:
+def load_encoder(folder: Path, description: dict[str, Any]) -> TorchEncoder:
     """The encoder whose backbone was saved into `folder`. It needs no network."""
     settings = dict(description["backbone"])
     backbone: Backbone
     match settings.pop("kind"):
         case "hub":
             backbone = HubBackbone.load(folder, description["backbone"])
-        case "int8":
-            backbone = Int8Backbone.load(folder, description["backbone"])
         case "patches":
             backbone = PatchBackbone.load(folder, description["backbone"])
         case "resnet":
@@ -220,4 +207,5 @@ def load_encoder(folder: Path, description: dict[str, Any]) -> Encoder:
             Tensors(folder / "model.safetensors").load_into(backbone)
         case _:
             backbone = RawPixels(**settings)
-    return Encoder(**{"decoding": 1, **description, "backbone": backbone}).eval().requires_grad_(False)
+    given = {key: value for key, value in description.items() if key not in ("cell", "maps")}
+    return TorchEncoder(**{"decoding": 1, **given, "backbone": backbone}).eval().requires_grad_(False)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import normalize
 
+from apexctl.embeddings import Embeddings
 from apexctl.method.objectives.csi import mean_over_turns
 from apexctl.recipe import Recipe
 
@@ -32,9 +33,9 @@ class Head(nn.Module):
     def forward(self, h: Tensor) -> Tensor:
         return self.project(self.inputs(h))
 
-    def outputs(self, readouts: Tensor) -> Tensor:
-        """What the trained head makes of an image's readouts [B, R, D]."""
-        return self(readouts[:, 0])
+    def outputs(self, embeddings: Embeddings[Tensor]) -> Tensor:
+        """What the trained head makes of images."""
+        return self(embeddings.h)
 
     def shaped(self, h: Tensor, z: Tensor, frozen: bool) -> Tensor:
         """The features that training shapes. A frozen h learns nothing, so the embedding z stands in for it."""
@@ -88,7 +89,7 @@ class LinearClassifier(Head):
 
 
 class TurnClassifier(Head):
-    """An embedding in training. A `probe` is fitted afterwards, to tell the class and the turn of each readout."""
+    """An embedding in training. A `probe` is fitted afterwards, to tell the class and the turn of each h."""
 
     classifies = True
 
@@ -100,13 +101,14 @@ class TurnClassifier(Head):
     def project(self, inputs: Tensor) -> Tensor:
         return self.embedding.project(inputs)
 
-    def probed(self, readouts: Tensor) -> Tensor:
+    def probed(self, turns: Tensor) -> Tensor:
         """What the probe reads [B · turns, D]."""
-        h = readouts.flatten(0, 1)
+        h = turns.flatten(0, 1)
         return self.shaped(h, self(h), self.frozen)
 
-    def outputs(self, readouts: Tensor) -> Tensor:
-        return mean_over_turns(self.probe(self.probed(readouts)).unflatten(0, readouts.shape[:2]))
+    def outputs(self, embeddings: Embeddings[Tensor]) -> Tensor:
+        assert embeddings.turns is not None
+        return mean_over_turns(self.probe(self.probed(embeddings.turns)).unflatten(0, embeddings.turns.shape[:2]))
 
 
 def build_head(recipe: Recipe, features: int, classes: int) -> Head:

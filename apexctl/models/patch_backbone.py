@@ -8,12 +8,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import layer_norm
 
+from apexctl.embeddings import Embeddings
 from apexctl.errors import InputError
-from apexctl.method.heat import heat_of, with_heat
+from apexctl.method.heat import heat_of, hottest_of
 from apexctl.method.patches import PatchPrototypes
 from apexctl.models.backbone import Backbone
 from apexctl.models.hub import HubBackbone
-from apexctl.storage import Tensors, write_tensors
+from apexctl.tensor_files import Tensors, write_tensors
 
 _FILE = "patches.safetensors"
 
@@ -28,10 +29,12 @@ class _Stored(nn.Module):
 
 
 class PatchBackbone(Backbone):
-    """Takes images of any shape whose sides are whole patches. Its readouts hold heat once it has prototypes.
+    """Takes images of any shape whose sides are whole patches. Its embeddings hold heat once it has prototypes.
 
     Each of `depths` lists layers, counted from 1, whose tokens are averaged. Later layers are dropped.
     """
+
+    maps = True
 
     def __init__(self, hub: HubBackbone, depths: Sequence[Sequence[int]]) -> None:
         super().__init__(hub.dim, hub.description | {"kind": "patches", "depths": [list(each) for each in depths]})
@@ -74,14 +77,15 @@ class PatchBackbone(Backbone):
         means = [torch.stack([layers[number] for number in depth]).mean(dim=0) for depth in self.depths]
         return torch.stack(means, dim=1).unflatten(2, (x.shape[2] // self.patch, x.shape[3] // self.patch))
 
-    def heat(self, tokens: Tensor) -> Tensor:
-        return heat_of(tokens, [PatchPrototypes(*each.buffers()) for each in self.prototypes])
-
-    def readouts(self, tokens: Tensor, heat: Tensor | None = None) -> Tensor:
-        """h is the mean of the last depth's tokens."""
-        h = tokens[:, -1].mean(dim=(1, 2))
-        return h[:, None] if heat is None else with_heat(h, heat, self.most_patches)
-
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor) -> Embeddings[Tensor]:
         tokens = self.tokens(x)
-        return self.readouts(tokens, self.heat(tokens) if self.prototypes else None)
+        return patch_embeddings(tokens, [PatchPrototypes(*each.buffers()) for each in self.prototypes])
+
+
+def patch_embeddings(tokens: Tensor, prototypes: Sequence[PatchPrototypes]) -> Embeddings[Tensor]:
+    """h is the mean of the last depth's tokens. With no prototypes yet, the tokens come in place of their heat."""
+    h = tokens[:, -1].mean(dim=(1, 2))
+    if not prototypes:
+        return Embeddings(h, tokens=tokens)
+    heat = heat_of(tokens, prototypes)
+    return Embeddings(h, hottest=hottest_of(heat), heat=heat)

@@ -5,8 +5,9 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from apexctl.embeddings import Embeddings
 from apexctl.models.backbone import Backbone
-from apexctl.storage import Tensors
+from apexctl.tensor_files import Tensors
 
 DEPTHS = {"resnet10": (1, 1, 1, 1), "resnet18": (2, 2, 2, 2), "resnet34": (3, 4, 6, 3), "resnet50": (3, 4, 6, 3)}
 
@@ -40,11 +41,11 @@ class ResNet(Backbone):
             if isinstance(module, nn.Conv2d):
                 nn.init.kaiming_normal_(module.weight, mode="fan_out", nonlinearity="relu")
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor) -> Embeddings[Tensor]:
         x = self.maxpool(self.bn1(self.conv1(x)).relu_())
         for stage in self.blocks():
             x = stage(x)
-        return x.mean(dim=(2, 3))[:, None]
+        return Embeddings(x.mean(dim=(2, 3)))
 
     def blocks(self) -> list[nn.Module]:
         return [self.layer1, self.layer2, self.layer3, self.layer4]

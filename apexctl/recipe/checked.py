@@ -64,6 +64,11 @@ class Recipe(
         return self.train_blocks == 0
 
     @property
+    def has_fast_path(self) -> bool:
+        """Whether, on a CPU, the encoder is to run in int8."""
+        return self.int8 and self.frozen
+
+    @property
     def learns_one_class(self) -> bool:
         """With one class there is nothing to tell apart, so the model must be of use before any training."""
         return self.frozen and self.head == "residual" and self.objective_class.takes_k

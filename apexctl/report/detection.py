@@ -6,14 +6,16 @@ from itertools import chain, zip_longest
 from pathlib import Path
 from typing import Any
 
-from torch import Tensor
+import numpy as np
 
 from apexctl.data.samples import Sample
-from apexctl.method.statistics.calibration import DEFAULT_RATE, threshold
+from apexctl.errors import InputError
+from apexctl.method.statistics.calibration import DEFAULT_RATE, Scores, threshold
 from apexctl.report import plots
 from apexctl.report.maps import levels
 from apexctl.report.thumbnails import Picture
-from apexctl.run.files import CALIBRATION, SCORES
+from apexctl.run.calibration import read_calibration
+from apexctl.run.files import SCORES
 from apexctl.run.record import Run
 
 _SHOWN = 16
@@ -37,29 +39,31 @@ class Detection:
     caught: list[Picture]
 
 
-def _threshold(run: Run, scorer: str, alpha: float, known: Tensor) -> tuple[float, bool]:
+def _threshold(run: Run, scorer: str, alpha: float, known: Scores) -> tuple[float, bool]:
     """The threshold of `predict` if these are its scores; else the one that keeps 95% of the known images."""
     if run.done("calibrate") and scorer == run.recipe.verdict_scorer and alpha == run.recipe.alpha:
-        calibrated = threshold(run.tensors(CALIBRATION)["scores"], DEFAULT_RATE)
+        calibrated = threshold(read_calibration(run).scores, DEFAULT_RATE)
         if math.isfinite(calibrated):
             return calibrated, True
-    return float(known.quantile(1 - DEFAULT_RATE, interpolation="higher")), False
+    return float(np.quantile(known, 1 - DEFAULT_RATE, method="higher")), False
 
 
 def detection(run: Run) -> Detection | None:
     if not (run.folder / SCORES).exists():
         return None
-    stored = run.tensors(SCORES)
+    stored = run.arrays(SCORES)
+    if stored.notes.get("identity", run.identity) != run.identity:
+        raise InputError(f"{stored.path} belongs to another run. Run `apexctl score` again, or delete it.")
     evaluation, sets = stored.notes["evaluation"], stored.notes["sets"]
     own = run.recipe.verdict_scorer
     scorer = own if own in evaluation["mean"] else next(iter(evaluation["mean"]))
     scores = [stored[f"{scorer}.{index}"] for index in range(len(sets))]
     limit, calibrated = _threshold(run, scorer, evaluation["alpha"], scores[0])
-    mapped = "readouts.0" in stored and run.done("calibrate")
+    mapped = run.has_maps and run.done("calibrate")
 
     def shown(index: int, flagged: bool) -> list[list[Picture]]:
         """A set's images over or under the threshold, the furthest first. A flagged one comes with its map."""
-        order = scores[index].argsort(descending=flagged)[:_SHOWN].tolist()
+        order = np.argsort(-scores[index] if flagged else scores[index])[:_SHOWN].tolist()
         groups, set_name = [], Path(*Path(sets[index]["name"]).parts[-2:])
         for row in (row for row in order if bool(scores[index][row] > limit) == flagged):
             path, name, label, digest = sets[index]["images"][row]
@@ -68,8 +72,8 @@ def detection(run: Run) -> Detection | None:
             if index:
                 captions = ("flagged" if flagged else f"taken for {nearest}", f"from {set_name}")
             groups.append([Picture(sample, *captions)])
-            if flagged and mapped:
-                heat = levels(stored[f"readouts.{index}"][row], run.tensors(CALIBRATION)["scores"])
+            if flagged and mapped and (embeddings := run.embeddings_in(stored, f"set.{index}.", f"readouts.{index}")):
+                heat = levels(embeddings.grid(row), read_calibration(run).scores)
                 groups[-1].append(Picture(sample, "where", heat=heat))
         return groups
 
@@ -82,9 +86,7 @@ def detection(run: Run) -> Detection | None:
         evaluation,
         scorer,
         calibrated,
-        flagged=[
-            (each["name"], 100 * float((s > limit).double().mean())) for each, s in zip(sets, scores, strict=True)
-        ],
+        flagged=[(each["name"], 100 * float((s > limit).mean())) for each, s in zip(sets, scores, strict=True)],
         histogram=plots.histogram(scores[0], ood, scorer, limit),
         roc=plots.roc(scores[0], ood),
         slipped=of_each_set(flagged=False),

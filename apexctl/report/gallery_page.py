@@ -4,17 +4,16 @@ import heapq
 from itertools import compress
 from pathlib import Path
 
-from torch.nn.functional import normalize
+import numpy as np
 
 from apexctl.data.samples import Sample
-from apexctl.detector import Verdict
-from apexctl.engine.open_run import located_splits
-from apexctl.engine.stages.predict import Prediction, Predictions
+from apexctl.engine.located import located_splits
+from apexctl.engine.stages.predict import Predictions
 from apexctl.progress import Reporter
 from apexctl.report.maps import levels
 from apexctl.report.page import write_page
 from apexctl.report.thumbnails import Picture, thumbnails
-from apexctl.run.record import Run
+from apexctl.runtime.detector import Judged, Verdict
 
 _MOST, _NEIGHBOURS, _THUMBNAIL = 200, 3, 160
 
@@ -22,12 +21,12 @@ _MOST, _NEIGHBOURS, _THUMBNAIL = 200, 3, 160
 class Gallery:
     """Keeps only the strangest images as the verdicts stream past."""
 
-    def __init__(self, folder: Path, predictions: Predictions) -> None:
-        self.folder, self.predictions = folder, predictions
+    def __init__(self, predictions: Predictions) -> None:
+        self.predictions = predictions
         self._errors: list[Verdict] = []
-        self._strangest: list[tuple[float, int, Prediction]] = []
+        self._strangest: list[tuple[float, int, Judged]] = []
 
-    def add(self, prediction: Prediction) -> None:
+    def add(self, prediction: Judged) -> None:
         verdict = prediction.verdict
         if verdict.error and len(self._errors) < _MOST:
             self._errors.append(verdict)
@@ -36,22 +35,22 @@ class Gallery:
             keep(self._strangest, (verdict.score or 0.0, self.predictions.counts["ood"], prediction))
 
     def write(self, output: Path, reporter: Reporter) -> None:
-        run = Run.trained(self.folder)
+        run = self.predictions.detector.run
         features, _, trusted = run.read_features()
         samples = list(compress(located_splits(run, reporter).train, trusted.tolist()))
-        known = normalize(features[trusted, 0], dim=1)
-        cards, by_class = [], len(run.classes) > 1
-        for _, _, (verdict, path, readouts) in sorted(self._strangest, reverse=True):
-            assert readouts is not None
-            nearest = (known @ readouts[0]).topk(min(_NEIGHBOURS, len(known))).indices
-            flagged = Picture(Sample(path, verdict.path or "", None, digest=""), "flagged")
+        known = features.h[trusted] / np.linalg.norm(features.h[trusted], axis=1, keepdims=True).clip(1e-12)
+        cards, by_class = [], run.has_classes
+        for _, _, (verdict, item, embeddings) in sorted(self._strangest, reverse=True):
+            assert embeddings is not None and item.path is not None
+            nearest = np.argsort(-known @ embeddings.h[0])[:_NEIGHBOURS]
+            flagged = Picture(Sample(item.path, verdict.path or "", None, digest=""), "flagged")
             beside = [Picture(samples[i], detail=str(samples[i].label) if by_class else "") for i in nearest]
-            if run.recipe.patch_layers:
-                heat = levels(readouts, self.predictions.detector.calibration)
+            if run.has_maps:
+                heat = levels(embeddings.grid(), self.predictions.detector.calibration)
                 beside = [Picture(flagged.sample, "where", heat=heat), *beside[:-1]]
             cards.append((verdict, [flagged, *beside]))
         sources = thumbnails(
-            (picture for _, pictures in cards for picture in pictures), _THUMBNAIL, run.recipe.frame, reporter
+            (picture for _, pictures in cards for picture in pictures), _THUMBNAIL, run.settings.frame, reporter
         )
         write_page(
             "gallery.html",
@@ -62,7 +61,7 @@ class Gallery:
             discovery_rate=self.predictions.discovery_rate,
             drift=self.predictions.drift(),
             by_class=by_class,
-            mapped=bool(run.recipe.patch_layers),
+            mapped=run.has_maps,
             cards=cards,
             errors=self._errors,
             sources=sources,

@@ -7,14 +7,15 @@ from pathlib import Path, PurePosixPath
 
 import numpy as np
 from PIL import Image
-from torch import Tensor
 
 from apexctl.data.images.decode import ORIGINAL, Pixels
 from apexctl.data.images.in_memory import pixels_of
-from apexctl.engine.stages.predict import Prediction, Predictions
+from apexctl.engine.stages.predict import Predictions
 from apexctl.errors import ImageError, InputError
-from apexctl.method.heat import heat_grid, heat_map
+from apexctl.method.statistics.calibration import Scores
 from apexctl.progress import Reporter
+from apexctl.runtime.detector import Judged
+from apexctl.runtime.maps import heat_map
 from apexctl.storage import staged
 
 # By level from 0 to 1: red, green, blue and opacity.
@@ -25,16 +26,16 @@ _FULL = 1.5  # times the usual good image's score
 _NAME_BYTES = 120
 
 
-def levels(readouts: Tensor, calibration: Tensor) -> Tensor:
+def levels(heat: Scores, calibration: Scores) -> Scores:
     """An image's heat [H, W] as levels: 0 at the hottest patches of a usual good image, and 1 far above most."""
-    quiet = calibration.median()
-    full = max(_FULL * quiet, calibration.quantile(0.95))
-    return ((heat_grid(readouts) - quiet) / (full - quiet)).clamp(min=0)
+    quiet = np.quantile(calibration, 0.5, method="lower")
+    full = max(_FULL * quiet, np.quantile(calibration, 0.95))
+    return ((heat - quiet) / (full - quiet)).clip(0)
 
 
-def overlay(pixels: Pixels, grid: Tensor) -> Image.Image:
+def overlay(pixels: Pixels, grid: Scores) -> Image.Image:
     """The picture with the colours of a grid of `levels` over it."""
-    index = (255 * heat_map(grid, *pixels.shape[:2]).clamp(max=1)).byte().numpy()
+    index = (255 * heat_map(grid, *pixels.shape[:2]).clip(0, 1)).astype(np.uint8)
     picture, colours = Image.fromarray(pixels), Image.fromarray(_PALETTE[index])
     picture.paste(colours, mask=colours)
     return picture
@@ -56,16 +57,16 @@ class MapFolder:
         _refuse_mixing(folder, predictions)
         self.folder, self._calibration, self._reporter = folder, predictions.detector.calibration, reporter
 
-    def add(self, prediction: Prediction) -> None:
-        verdict, path, readouts = prediction
-        if readouts is None:
+    def add(self, judged: Judged) -> None:
+        verdict, item, embeddings = judged
+        if embeddings is None:
             return
         try:
-            picture = overlay(pixels_of(path, ORIGINAL), levels(readouts, self._calibration))
+            picture = overlay(pixels_of(item.load(), ORIGINAL), levels(embeddings.grid(), self._calibration))
         except ImageError as error:
             self._reporter.warn(f"{verdict.path} has no map: {error}")
             return
-        with staged(self.folder / map_name(verdict.path or "", path)) as draft:
+        with staged(self.folder / map_name(verdict.path or "", item.path or Path())) as draft:
             picture.save(draft, "PNG", compress_level=3)
 
 

@@ -6,9 +6,9 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from apexctl import __version__
 from apexctl.errors import counted
 from apexctl.storage import open_output
+from apexctl.version import __version__
 
 
 def data_uri(content: bytes, kind: str) -> str:

@@ -14,6 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from sklearn.metrics import roc_curve
 from torch import Tensor
 
+from apexctl.method.statistics.calibration import Scores
 from apexctl.report.page import data_uri
 
 Arguments = ParamSpec("Arguments")
@@ -54,7 +55,7 @@ def _label(text: str) -> str:
 
 
 @_chart
-def histogram(axes: Axes, known: Tensor, ood: Mapping[str, Tensor], scorer: str, threshold: float | None) -> None:
+def histogram(axes: Axes, known: Scores, ood: Mapping[str, Scores], scorer: str, threshold: float | None) -> None:
     everything = np.concatenate([known, *ood.values(), [] if threshold is None else [threshold]])
     logarithmic = everything.min() > 0 and everything.max() > 50 * everything.min()
     edges = (np.geomspace if logarithmic else np.linspace)(everything.min(), everything.max() + 1e-6, 41)
@@ -74,7 +75,7 @@ def histogram(axes: Axes, known: Tensor, ood: Mapping[str, Tensor], scorer: str,
 
 
 @_chart
-def roc(axes: Axes, known: Tensor, ood: Mapping[str, Tensor]) -> None:
+def roc(axes: Axes, known: Scores, ood: Mapping[str, Scores]) -> None:
     for index, (name, scores) in enumerate(ood.items()):
         alarms, caught, _ = roc_curve([0] * len(known) + [1] * len(scores), np.concatenate([known, scores]))
         axes.plot(100 * alarms, 100 * caught, color=_OTHERS[index % len(_OTHERS)], label=_label(name))

@@ -5,12 +5,12 @@ from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 
 from PIL import Image
-from torch import Tensor
 
 from apexctl.data.images.decode import Decoder, Frame, read_file
 from apexctl.data.parallel import in_parallel
 from apexctl.data.samples import Sample
 from apexctl.errors import ImageError
+from apexctl.method.statistics.calibration import Scores
 from apexctl.progress import Reporter
 from apexctl.report.maps import overlay
 from apexctl.report.page import data_uri
@@ -23,7 +23,7 @@ class Picture:
     sample: Sample
     caption: str = ""
     detail: str = ""
-    heat: Tensor | None = None
+    heat: Scores | None = None
 
     @property
     def key(self) -> tuple[Sample, bool]:

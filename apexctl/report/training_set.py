@@ -9,10 +9,12 @@ from torch.nn.functional import normalize
 from apexctl.data.samples import Sample
 from apexctl.engine.stages.quality import ClassConfidence, Prototype, quality
 from apexctl.method.gaussians import class_means
-from apexctl.method.quality import RatedPrototypes, separation
+from apexctl.method.quality import separation
+from apexctl.method.ratings import RatedPrototypes
 from apexctl.report.thumbnails import Picture
 from apexctl.run.files import K
 from apexctl.run.record import Run
+from apexctl.tensor_files import Tensors
 
 _PICTURE_BUDGET, _MOST_PER_PROTOTYPE = 2000, 8
 _UNUSUAL, _PAIRS = 16, 6
@@ -70,11 +72,11 @@ def _bic_curve(run_bic: Tensor | None, label: int) -> list[tuple[int, float]]:
 
 
 def classes_and_pairs(
-    run: Run, rated: RatedPrototypes, z: Tensor, labels: Tensor, samples: list[Sample]
+    run: Run, rated: RatedPrototypes[Tensor], z: Tensor, labels: Tensor, samples: list[Sample]
 ) -> tuple[list[ShownClass], list[ShownPair]]:
     ratings = quality(run=run.folder)
     each = max(1, min(_MOST_PER_PROTOTYPE, _PICTURE_BUDGET // len(rated.vectors)))
-    bic = run.tensors(K).get("bic") if run.done("select-k") and run.recipe.objective_class.takes_k else None
+    bic = Tensors(run.verified(K)).get("bic") if run.done("select-k") and run.recipe.objective_class.takes_k else None
 
     classes, shown = [], []
     for label, rating in enumerate(ratings.classes):
@@ -89,7 +91,7 @@ def classes_and_pairs(
             shown.append(ShownPrototype(ratings.prototypes[prototype], [Picture(samples[i]) for i in members[order]]))
         classes.append(ShownClass(rating, len(members), _bic_curve(bic, label), shown[-len(own) :]))
 
-    if len(classes) == 1:
+    if not run.has_classes:
         return classes, []
     gaps, rivals = separation(rated.vectors, rated.classes)
     pairs: dict[frozenset[int], ShownPair] = {}

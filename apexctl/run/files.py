@@ -11,6 +11,10 @@ HEAD = "head.safetensors"
 PROTOTYPES = "prototypes.safetensors"
 FEATURES = "features.safetensors"
 STATISTICS = "statistics.safetensors"
+INT8_GRAPH = f"{BACKBONE}/model.onnx"
+ENCODER_GRAPH = "encoder.onnx"
+SCORER_GRAPH = "scorer.onnx"
+CHECKS = "checks.json"
 CALIBRATION = "calibration.safetensors"
 SCORES = "scores.safetensors"
 METRICS = "metrics.json"
@@ -29,7 +33,10 @@ PRODUCTS = (
     PROTOTYPES,
     FEATURES,
     STATISTICS,
+    ENCODER_GRAPH,
+    SCORER_GRAPH,
     CALIBRATION,
+    CHECKS,
     SCORES,
     METRICS,
     REPORT,

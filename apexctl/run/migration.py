@@ -1,16 +1,50 @@
-"""Bringing the record of an earlier format up to the present one. No other file of a run has changed."""
+"""Reading what earlier formats wrote. Their files stay as they are; `apexctl upgrade` only adds to them."""
 
+from collections.abc import Mapping
 from typing import Any
 
-FORMAT = 2
+import numpy as np
+from numpy.typing import NDArray
 
-# What format 1 did, before these were settings.
-_BEFORE_FORMAT_2 = {"frame": "centre", "near_copies": False, "k_limit": None, "label_weight": 1.0, "int8": False}
+from apexctl.embeddings import Arrays, Embeddings, join_rows
+
+FORMAT = 3
+
+# By the first format that has them: settings, and what earlier formats did in their place.
+_SETTINGS_SINCE: dict[int, dict[str, Any]] = {
+    2: {"frame": "centre", "near_copies": False, "k_limit": None, "label_weight": 1.0, "int8": False},
+    3: {},
+}
+_HOTTEST_IN_FORMAT_2 = 10
 
 
 def migrated(document: dict[str, Any]) -> dict[str, Any]:
     """The content of run.json, in the present format."""
-    if document.get("format") == 1 and isinstance(document.get("recipe"), dict):
-        recipe = _BEFORE_FORMAT_2 | document["recipe"]
-        return document | {"format": 2, "recipe": recipe, "inherited": list(_BEFORE_FORMAT_2)}
-    return document
+    version = document["format"]
+    if version == FORMAT:
+        return document
+    newer = {key: value for since, keys in _SETTINGS_SINCE.items() if since > version for key, value in keys.items()}
+    if encoder := document.get("encoder"):
+        encoder = {"frame": "centre", "decoding": 1, "maps": encoder["backbone"]["kind"] == "patches"} | encoder
+    inherited = [*document.get("inherited", []), *newer]
+    return document | {
+        "format": FORMAT,
+        "recipe": newer | document["recipe"],
+        "inherited": inherited,
+        "encoder": encoder,
+    }
+
+
+def from_readouts(readouts: NDArray[Any], encoder: Mapping[str, Any]) -> Arrays:
+    """Embeddings from the one tensor [N, R, D] in which formats 1 and 2 kept them all, h first."""
+    h, others = readouts[:, 0], readouts[:, 1:]
+    if not others.size:
+        return Embeddings(h)
+    if encoder.get("turns", 1) > 1:
+        return Embeddings(h, turns=readouts)
+    if not encoder["maps"]:
+        return Embeddings(h, patch_mean=others[:, 0])
+    # End to end, the other rows hold the grid's height and width, its values, and zeros.
+    rows = others.reshape(len(h), -1)
+    grids = [row[2 : 2 + int(row[0] * row[1])].reshape(1, int(row[0]), int(row[1])) for row in rows]
+    return Embeddings(h, hottest=-np.sort(-rows[:, 2:])[:, :_HOTTEST_IN_FORMAT_2], heat=join_rows(grids))

@@ -1,25 +1,24 @@
-"""A run: its record, and reading and writing its files."""
+"""A run: its record, and reading and writing the files that need no torch."""
 
-from dataclasses import dataclass, fields
-from itertools import compress
+import hashlib
+import json
+from dataclasses import asdict, dataclass, field, fields
+from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal, Self
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self, cast, get_origin
 
-import torch
-from pydantic import BaseModel, ValidationError
-from torch import Tensor
+import numpy as np
+from numpy.typing import NDArray
 
 from apexctl.data.benchmarks.catalogue import BENCHMARKS
 from apexctl.data.samples import Sample
 from apexctl.data.splits import Splits
-from apexctl.errors import InputError
-from apexctl.method.quality import RatedPrototypes
-from apexctl.models.encoder import Encoder, load_encoder
-from apexctl.models.heads import Head, build_head
-from apexctl.recipe import Recipe, Settings
+from apexctl.embeddings import Arrays, Embeddings
+from apexctl.errors import InputError, needing_full_install
+from apexctl.method.ratings import RatedPrototypes
 from apexctl.run.files import (
     BACKBONE,
-    CALIBRATION,
     CHECKPOINT,
     EXPORTS,
     FEATURES,
@@ -32,42 +31,77 @@ from apexctl.run.files import (
     SPLITS,
     STATISTICS,
 )
-from apexctl.run.migration import FORMAT, migrated
+from apexctl.run.migration import FORMAT, from_readouts, migrated
 from apexctl.run.writing import mend
 from apexctl.storage import (
-    Tensors,
+    RESTORE,
+    StoredArrays,
     checksum,
     read_json,
+    read_verified,
     remove,
-    staged,
     verify,
+    write_arrays,
     write_json,
-    write_tensors,
 )
 
-Stage = Literal["select-k", "train", "calibrate"]
+if TYPE_CHECKING:
+    from apexctl.recipe import Recipe
 
+Stage = Literal["select-k", "train", "calibrate"]
 _PARTS = ("train", "calibration", "test", "left_out")
 
 
-class Record(BaseModel):
-    """The content of run.json. `inherited` names the settings that are newer than the run."""
+@dataclass(kw_only=True)
+class Record:
+    """The content of run.json, where `settings` is called "recipe".
+
+    `inherited` names the settings that are newer than the run, and `graphs` the files that the runtime runs.
+    """
 
     format: int = FORMAT
     dataset: str
     recipe_name: str
-    recipe: Recipe
-    overrides: Settings
+    settings: dict[str, Any]
+    overrides: dict[str, Any]
     classes: list[str]
     images: dict[str, int]
     fingerprint: str
     libraries: dict[str, str]
-    stages: list[Stage] = []
-    inherited: list[str] = []
+    stages: list[Stage] = field(default_factory=list)
+    inherited: list[str] = field(default_factory=list)
     processes: int | None = None
     device: str | None = None
     encoder: dict[str, Any] | None = None
-    checksums: dict[str, str] = {}
+    graphs: dict[str, str] = field(default_factory=dict)
+    checksums: dict[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def parse(cls, document: Any) -> Self:
+        """Raises KeyError, TypeError or ValueError for a document that is not a record."""
+        known = migrated(document)
+        known = known | {"settings": known["recipe"]}
+        record = cls(**{each.name: known[each.name] for each in fields(cls) if each.name in known})
+        for each in fields(cls):
+            if (kind := get_origin(each.type)) in (dict, list) and not isinstance(getattr(record, each.name), kind):
+                raise TypeError(f'"{each.name}" is not a {kind.__name__}')
+        return record
+
+    @cached_property
+    def recipe(self) -> "Recipe":
+        """The settings, checked. This loads torch, which knows the objectives."""
+        with needing_full_install("Reading a run's recipe"):
+            from apexctl.recipe import flatten, validate
+
+        return validate(flatten(self.settings), f"The recipe in {RECORD}")
+
+
+class TrainingImages(NamedTuple):
+    """A row for each training image. The run learnt from those that are `trusted`, and set the others aside."""
+
+    embeddings: Arrays
+    labels: NDArray[np.int64]
+    trusted: NDArray[np.bool_]
 
 
 @dataclass
@@ -87,11 +121,10 @@ class Run:
         if isinstance(version, int) and version > FORMAT:
             raise InputError(f"{folder} has format version {version}; this release reads {FORMAT}. Upgrade apexctl.")
         try:
-            return cls(folder, Record.model_validate(migrated(document) if version else document))
-        except ValidationError as error:
-            key = ".".join(map(str, error.errors()[0]["loc"]))
+            return cls(folder, Record.parse(document))
+        except (KeyError, TypeError, ValueError) as error:
             raise InputError(
-                f'{path} is damaged at "{key}". Restore it from a copy, or choose another --run.'
+                f"{path} is damaged ({error}). Restore it from a copy, or choose another --run."
             ) from error
 
     @classmethod
@@ -112,8 +145,35 @@ class Run:
         return run
 
     @property
-    def recipe(self) -> Recipe:
+    def recipe(self) -> "Recipe":
         return self.record.recipe
+
+    @property
+    def settings(self) -> "Recipe":
+        """The recipe's plain values as they are stored, without its methods, and without loading torch."""
+        return cast("Recipe", SimpleNamespace(**self.record.settings))
+
+    @property
+    def has_classes(self) -> bool:
+        """Whether it tells classes apart."""
+        return len(self.classes) > 1
+
+    @property
+    def has_maps(self) -> bool:
+        """Whether it shows where in an image the fault is."""
+        return bool((self.record.encoder or {}).get("maps"))
+
+    @property
+    def has_graphs(self) -> bool:
+        """Whether the runtime can run it without torch."""
+        return self.record.graphs.keys() >= {"encoder", "scorer"}
+
+    @property
+    def identity(self) -> str:
+        """Equal only for runs that give an image the same score."""
+        deciding = (BACKBONE, HEAD, STATISTICS)
+        checksums = {name: value for name, value in self.record.checksums.items() if name.split("/")[0] in deciding}
+        return hashlib.sha256(json.dumps(checksums, sort_keys=True).encode()).hexdigest()[:32]
 
     @property
     def classes(self) -> list[str]:
@@ -126,7 +186,7 @@ class Run:
     @property
     def groups_near_copies(self) -> bool:
         """For fresh images. A run that is older than the setting never chose to do without it."""
-        wanted = self.recipe.near_copies or "near_copies" in self.record.inherited
+        wanted = self.settings.near_copies or "near_copies" in self.record.inherited
         return wanted and self.record.dataset not in BENCHMARKS
 
     def done(self, stage: Stage) -> bool:
@@ -135,7 +195,8 @@ class Run:
     def save(self, *finished: Stage) -> None:
         """Write the record. A stage counts as finished only from here on, after all of its files."""
         self.record.stages = list(dict.fromkeys([*self.record.stages, *finished]))
-        write_json(self.folder / RECORD, self.record.model_dump(mode="json"))
+        document = {"recipe" if key == "settings" else key: value for key, value in asdict(self.record).items()}
+        write_json(self.folder / RECORD, document)
 
     def discard_training(self) -> None:
         """Forget everything that came from training, and leave the user's own files alone."""
@@ -144,20 +205,26 @@ class Run:
         for name in PRODUCTS:
             remove(self.folder / name)
 
-    def seal(self) -> None:
-        """Record the checksums of the files that only make sense together."""
-        paths = [self.folder / name for name in (HEAD, PROTOTYPES, FEATURES, STATISTICS)]
-        paths += sorted((self.folder / BACKBONE).iterdir())
-        self.record.checksums = {p.relative_to(self.folder).as_posix(): checksum(p) for p in paths if p.exists()}
+    def seal(self, *names: str) -> None:
+        """Record the checksums of files or folders; by default, of all that training writes."""
+        for name in names or (BACKBONE, HEAD, PROTOTYPES, FEATURES, STATISTICS):
+            place = self.folder / name
+            for path in sorted(place.iterdir()) if place.is_dir() else filter(Path.exists, [place]):
+                self.record.checksums[path.relative_to(self.folder).as_posix()] = checksum(path)
 
-    def tensors(self, name: str) -> Tensors:
-        self._verify(name)
-        return Tensors(self.folder / name)
-
-    def _verify(self, name: str) -> None:
+    def verified(self, name: str) -> Path:
+        """The path of a file or folder, once whatever was sealed there has been found unchanged."""
         for sealed, expected in self.record.checksums.items():
             if sealed.split("/")[0] == name:
                 verify(self.folder / sealed, expected)
+        return self.folder / name
+
+    def read(self, name: str) -> bytes:
+        """The content of a sealed file."""
+        return read_verified(self.folder / name, self.record.checksums.get(name, ""))
+
+    def arrays(self, name: str) -> StoredArrays:
+        return StoredArrays(self.verified(name))
 
     def exports(self) -> list[Path]:
         """The ONNX files that were made of this run and are still there."""
@@ -177,45 +244,36 @@ class Run:
 
     def read_splits(self) -> Splits:
         rows = read_json(self.folder / SPLITS)
-        return Splits(self.classes, *([Sample(Path(path), *rest) for path, *rest in rows[part]] for part in _PARTS))
+        splits = Splits(self.classes, *([Sample(Path(path), *rest) for path, *rest in rows[part]] for part in _PARTS))
+        if splits.fingerprint() != self.record.fingerprint:
+            raise InputError(f"{self.folder / SPLITS} is damaged, or belongs to another run. {RESTORE}")
+        return splits
 
-    def write_model(self, encoder: Encoder, head: Head) -> None:
-        with staged(self.folder / BACKBONE) as draft:
-            encoder.backbone.save(draft)
-        write_tensors(self.folder / HEAD, head.state_dict())
-        self.record.encoder = encoder.description
+    def write_features(self, images: TrainingImages, cross_fitted: Arrays | None) -> None:
+        arrays = images.embeddings.named() | {"labels": images.labels}
+        arrays |= {} if images.trusted.all() else {"foreign": ~images.trusted}
+        arrays |= {f"probes.{name}": array for name, array in (cross_fitted.named() if cross_fitted else {}).items()}
+        write_arrays(self.folder / FEATURES, arrays)
 
-    def read_model(self) -> tuple[Encoder, Head]:
-        self._verify(BACKBONE)
-        encoder = load_encoder(self.folder / BACKBONE, self.record.encoder or {})
-        head = build_head(self.recipe, encoder.backbone.dim, len(self.classes))
-        self.tensors(HEAD).load_into(head)
-        return encoder, head.eval().requires_grad_(False)
+    def read_features(self) -> TrainingImages:
+        stored = self.arrays(FEATURES)
+        embeddings, labels = self.embeddings_in(stored, "", "readouts"), stored["labels"]
+        assert embeddings is not None
+        return TrainingImages(embeddings, labels, ~stored.get("foreign", np.zeros(len(labels), bool)))
 
-    def write_features(self, readouts: Tensor, labels: Tensor, trusted: Tensor, probes: Tensor | None) -> None:
-        others = ({} if trusted.all() else {"foreign": ~trusted}) | ({} if probes is None else {"probes": probes})
-        write_tensors(self.folder / FEATURES, {"readouts": readouts, "labels": labels} | others)
+    def read_cross_fitted(self) -> Arrays | None:
+        """If the encoder learnt from the training images: the first ones' embeddings, by encoders that had not."""
+        return self.embeddings_in(self.arrays(FEATURES), "probes.", "probes")
 
-    def read_features(self) -> tuple[Tensor, Tensor, Tensor]:
-        """For each training image: its readouts, its label, and whether it was learnt from or set aside as foreign."""
-        stored = self.tensors(FEATURES)
-        return stored["readouts"], stored["labels"], ~stored.get("foreign", torch.zeros_like(stored["labels"]).bool())
+    def embeddings_in(self, stored: StoredArrays, prefix: str, old_name: str) -> Arrays | None:
+        """Those whose names start with `prefix`, or that an earlier format kept as `old_name`."""
+        if old_name in stored:
+            return from_readouts(stored[old_name], self.record.encoder or {})
+        return Embeddings.among(stored.under(prefix)) if f"{prefix}h" in stored else None
 
-    def foreign(self, splits: Splits) -> list[Sample]:
-        """The training and calibration images that look foreign. The run learnt from none of them."""
-        held: Tensor | list[bool] = self.tensors(CALIBRATION).get("foreign", []) if self.done("calibrate") else []
-        return [*compress(splits.train, ~self.read_features()[2]), *compress(splits.calibration, held)]
-
-    def read_probes(self) -> Tensor | None:
-        """In a run that judges patches: the first training images' readouts, with cross-fitted heat."""
-        return self.tensors(FEATURES).get("probes")
-
-    def write_prototypes(self, prototypes: RatedPrototypes) -> None:
-        write_tensors(self.folder / PROTOTYPES, vars(prototypes))
-
-    def read_prototypes(self) -> RatedPrototypes | None:
+    def read_prototypes(self) -> RatedPrototypes[NDArray[Any]] | None:
         """None if the run's objective has no prototypes."""
         if PROTOTYPES not in self.record.checksums:
             return None
-        stored = self.tensors(PROTOTYPES)
-        return RatedPrototypes(*(stored[field.name] for field in fields(RatedPrototypes)))
+        stored = self.arrays(PROTOTYPES)
+        return RatedPrototypes(*(stored[each.name] for each in fields(RatedPrototypes)))

@@ -15,7 +15,7 @@ from support.running import answer, cli, refusal, stored_tensors
 
 from apexctl import Detector, InputError
 from apexctl.data.images.decode import Decoder
-from apexctl.engine.training import patches
+from apexctl.engine.learners import patches
 from apexctl.report.maps import map_name
 
 CORNER = (224, 0, 256, 32)
@@ -152,7 +152,7 @@ def test_onnx_gives_predicts_scores_and_maps_in_every_shape(product, for_defects
 
 def test_past_its_bounds_training_still_calibrates_on_images_that_it_did_not_fit(for_defects, monkeypatch):
     monkeypatch.setattr(patches, "MOST_PATCHES", 2000)
-    monkeypatch.setattr(patches, "MOST_PROBES", 60)
+    monkeypatch.setattr(patches, "MOST_KEPT_WHOLE", 60)
     product = write_product(Path("own"), good=80, tested=100)
     assert answer("train", "--dataset", product, *for_defects)["calibration_images"] == 60
     p_values = [row["p_value"] for row in answer("predict", product / "test/good")["predictions"]]

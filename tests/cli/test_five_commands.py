@@ -11,7 +11,7 @@ from pyarrow import parquet
 from support.images import CLASSES, STRANGE, write_classes, write_images
 from support.running import answer, cli, refusal
 
-from apexctl.storage import Tensors
+from apexctl.tensor_files import Tensors
 
 
 def test_the_papers_commands_carry_everything_through_the_run(data_root, tiny_dino):

@@ -121,7 +121,7 @@ def test_the_summary_and_the_json_say_whether_the_batch_has_drifted(run, strange
     assert [answer("predict", batch)["drift"]["drifted"] for batch in (fresh, strangers)] == [False, True]
     assert answer("predict", strangers / "0.png")["drift"] is None
     said = " ".join(cli("predict", strangers, "--report", "flagged.html").stderr.split())
-    assert "has drifted: as a whole it is stranger than the calibration images (p < 0.001)" in said
+    assert "has drifted: as a whole it is less familiar than the calibration images (p < 0.001)" in said
     assert "has drifted" in Path("flagged.html").read_text()
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 from support.images import STRANGE, picture, write_classes, write_images
-from support.running import answer, cli, refusal
+from support.running import answer, assert_exports_its_verdicts, cli, refusal
 
 
 def write_flat(folder, count, start=0):
@@ -60,7 +60,7 @@ def test_every_later_command_works_or_says_that_it_needs_two_classes(learnt, str
     result = answer("score", "--id", fresh, "--ood", strangers, "--scorer", "all")
     assert (result["accuracy"], result["mean"]["fusion"]["auroc"]) == (None, 100)
     assert answer("calibrate", fresh)["images"] == 24
-    assert answer("export")["bytes"]  # it refuses a graph that scores otherwise than predict
+    assert_exports_its_verdicts(strangers, fresh)
     cli("predict", strangers, "--report", "flagged.html")
     assert "nearest mode" in Path("flagged.html").read_text()
     for command in (["ablate", "methods"], ["score", "--scorer", "rmd"]):

@@ -41,7 +41,7 @@ def test_splits_ignore_names_and_keep_copies_together(tmp_path, split, seed):
 def test_a_cap_counts_training_images_and_left_out_classes_stay_apart(photos, split):
     splits = split(photos, per_class=10, leave_out=["bee"])
     assert splits.classes == ["ant", "cat"]
-    assert splits.labels(splits.train).bincount().tolist() == [10, 10]
+    assert np.bincount(splits.labels(splits.train)).tolist() == [10, 10]
     assert {sample.label for sample in splits.left_out} == {"bee"}
     assert split(photos, classes=["cat", "bee"]).classes == ["bee", "cat"]
     with pytest.raises(InputError, match='Did you mean "bee"'):

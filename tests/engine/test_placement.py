@@ -8,13 +8,13 @@ import pytest
 import torch
 from support.images import write_classes
 from support.pretend_device import DEVICE, Elsewhere, MisplacedError, pretend_gpu
-from support.running import answer, cli
+from support.running import answer, assert_exports_its_verdicts, cli
 
 from apexctl import Detector
 from apexctl.method.objectives.registry import OBJECTIVES
 from apexctl.method.scorers.registry import SCORERS
 from apexctl.recipe import Recipe, load_recipe
-from apexctl.storage import Tensors
+from apexctl.tensor_files import Tensors
 
 GPU = torch.accelerator.current_accelerator(check_available=True)
 
@@ -74,9 +74,10 @@ def test_predict_calibrate_export_and_detector_work_there(gpu, run, strangers, t
         assert answer("calibrate", fresh, "--device", name)["images"] == 21
         detector = Detector.load(device=name)
         direct = [verdict.score for verdict in detector(sorted(strangers.iterdir(), key=str))]
-        assert answer("export", "--device", name)["bytes"]
+        cli("export", "--device", name)
+    assert_exports_its_verdicts(strangers, fresh)
     assert f"Device: {name}" in result.stderr
-    assert detector.device.type == name
+    assert detector.model.device == name
     for scores in (direct, [row["score"] for row in json.loads(result.stdout)["predictions"]]):
         assert scores == pytest.approx(expected, rel=tolerance)
 
@@ -91,7 +92,7 @@ def test_int8_is_only_chosen_on_a_cpu_and_then_stays_there(gpu, trained, few, fr
     assert "only the CPU" in result.stderr
     assert [row["score"] for row in json.loads(result.stdout)["predictions"]] == direct
     assert direct == [verdict.score for verdict in Detector.load()(sorted(strangers.iterdir(), key=str))]
-    assert not Detector.load("there").encoder.is_int8
+    assert not Path("there/backbone/model.onnx").exists()
 
 
 def test_defects_are_learnt_scored_and_mapped_there(gpu, product, for_defects):
@@ -116,8 +117,8 @@ def test_the_pretend_device_notices_a_move_that_is_removed(train, monkeypatch, m
 
 def test_a_devices_features_are_not_taken_for_anothers(run, strangers, empty_cache, encoded_batches):
     with pretend_gpu():
-        cli("predict", strangers, "--device", DEVICE.type)
-    cli("predict", strangers, "--device", "cpu")
+        cli("score", "--id", strangers, "--ood", strangers, "--device", DEVICE.type)
+    cli("score", "--id", strangers, "--ood", strangers, "--device", "cpu")
     assert sum(encoded_batches) == 2 * 17
 
 
@@ -134,5 +135,5 @@ def test_the_commands_and_detector_choose_alike(run, strangers, monkeypatch, var
     for name, value in variables.items():
         monkeypatch.setenv(name, value)
     with pretend_gpu():
-        assert Detector.load().device.type == expected
+        assert Detector.load().model.device == expected
         assert f"Device: {expected}" in cli("predict", strangers).stderr

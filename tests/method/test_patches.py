@@ -1,10 +1,8 @@
 import numpy as np
-import pytest
 import torch
 from scipy.spatial.distance import mahalanobis
 
 from apexctl.method import patches
-from apexctl.method.heat import heat_grid, heat_map, heat_values, with_heat
 from apexctl.method.patches import fit_patch_prototypes, patch_distances
 
 
@@ -38,19 +36,3 @@ def test_patches_that_never_vary_still_tell_another_apart():
     prototypes = fit_patch_prototypes(torch.ones(500, 8), seed=0)
     same, other = patch_distances(torch.stack([torch.ones(8), torch.zeros(8)]), prototypes)
     assert 0 < same < 1 < other < torch.inf
-
-
-@pytest.mark.parametrize("shape", [(4, 4), (1, 16), (5, 3), (1, 1)])
-def test_heat_of_any_shape_travels_in_readouts_of_one_shape(shape):
-    h, heat = torch.randn(2, 8), torch.rand(2, *shape) + 1
-    readouts = with_heat(h, heat, 16)
-    assert readouts.shape == (2, 4, 8)
-    assert torch.equal(readouts[:, 0], h)
-    assert torch.equal(heat_grid(readouts[1]), heat[1])
-    torch.testing.assert_close(heat_values(readouts).sum(1), heat.sum((1, 2)))
-
-
-def test_a_map_peaks_in_the_middle_of_its_hot_patch():
-    grid = torch.zeros(4, 6)
-    grid[1, 4] = 1
-    assert divmod(int(heat_map(grid, 36, 54).argmax()), 54) == (13, 40)

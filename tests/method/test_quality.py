@@ -2,7 +2,8 @@ import pytest
 import torch
 from torch.nn.functional import normalize
 
-from apexctl.method.quality import QualityAverage, close_pairs, merged
+from apexctl.method.quality import QualityAverage
+from apexctl.method.ratings import close_pairs, merged
 
 
 def at(*degrees):
@@ -20,6 +21,6 @@ def test_each_average_is_corrected_by_its_own_number_of_updates():
 
 
 def test_pairs_cross_classes_and_merges_stay_within_one():
-    prototypes, classes = normalize(at(0, 1, 3, 90), dim=1), torch.tensor([0, 0, 1, 1])
+    prototypes, classes = normalize(at(0, 1, 3, 90), dim=1).numpy(), torch.tensor([0, 0, 1, 1]).numpy()
     assert [pair[:2] for pair in close_pairs(prototypes, classes, 0.01)] == [(1, 2), (0, 2)]
     assert merged(prototypes, classes).tolist() == [False, True, False, False]

@@ -59,9 +59,9 @@ def test_other_hub_models_load_reload_and_train(config, tmp_path):
     pixels = torch.randint(256, (2, 48, 48, 3), dtype=torch.uint8)
     encoder.backbone.save(tmp_path / "saved")
     again = load_encoder(tmp_path / "saved", encoder.description)
-    assert encoder.encode(pixels).shape[::2] == (2, 16)
-    assert torch.equal(again.encode(pixels), encoder.encode(pixels))
-    assert again.fingerprint() == encoder.fingerprint()
+    assert encoder.embeddings(pixels).h.shape == (2, 16)
+    assert torch.equal(again.embeddings(pixels).h, encoder.embeddings(pixels).h)
+    assert again.cache_key == encoder.cache_key
 
     trainable = build_encoder(Recipe(backbone="model", image_size=48), 48)
     trainable(torch.rand(2, 3, 48, 48)).sum().backward()

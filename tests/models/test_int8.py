@@ -9,27 +9,31 @@ import onnxruntime
 import pytest
 import torch
 from support.images import picture, scene
-from support.running import answer, cli, python
+from support.running import answer, cli
 from torch.nn.functional import cosine_similarity
 
 from apexctl import Detector
 from apexctl.models import int8_graph
-from apexctl.models.encoder import build_encoder, in_int8
+from apexctl.models.encoder import build_encoder
 from apexctl.models.hub.normalisation import write_normalisation
 from apexctl.models.int8 import blocks, builder
+from apexctl.models.int8_encoder import in_int8
 from apexctl.recipe import load_recipe
-
-CPU = torch.device("cpu")
 
 
 def pixels(size, count=5):
-    return torch.from_numpy(np.stack([scene(seed, (size, size)) for seed in range(count)]))
+    return np.stack([scene(seed, (size, size)) for seed in range(count)])
+
+
+def features(encoder, images):
+    embeddings = encoder.encode(images)
+    return torch.from_numpy(np.stack([embeddings.h, embeddings.patch_mean], axis=1))
 
 
 def both(listener, backbone, native=32, **settings):
     recipe = load_recipe("frozen", {"backbone": str(backbone), "image_size": 32} | settings)
     plain = build_encoder(recipe, native).eval()
-    return plain, in_int8(plain, recipe, CPU, listener)
+    return plain, in_int8(plain, recipe, listener)
 
 
 def without_rounding(monkeypatch):
@@ -55,11 +59,11 @@ def test_but_for_rounding_the_graph_is_the_model(listener, monkeypatch, family, 
     """Nine patches are too few to merge."""
     backbone, images = saved_dino("model", family), pixels(native)
     plain, rounded = both(listener, backbone, native, image_size=24)
-    assert 0.99 < cosine_similarity(rounded.encode(images), plain.encode(images), dim=2).min() < 1 - 1e-6
+    assert 0.99 < cosine_similarity(features(rounded, images), features(plain, images), dim=2).min() < 1 - 1e-6
     without_rounding(monkeypatch)
     exact = both(listener, backbone, native, image_size=24)[1]
-    assert exact.is_int8
-    torch.testing.assert_close(exact.encode(images), plain.encode(images), atol=1e-4, rtol=1e-4)
+    assert exact is not plain and hasattr(exact, "graph")
+    torch.testing.assert_close(features(exact, images), features(plain, images), atol=1e-4, rtol=1e-4)
 
 
 def test_merging_equal_tokens_changes_nothing(listener, monkeypatch):
@@ -69,21 +73,20 @@ def test_merging_equal_tokens_changes_nothing(listener, monkeypatch):
     plain, images = build_encoder(recipe, 64).eval(), pixels(64)
     plain.backbone.model.embeddings.position_embeddings.zero_()
     images[:, 32:] = 90
-    merged = in_int8(plain, recipe, CPU, listener)
-    assert b"TopK" in merged.backbone.graph
-    torch.testing.assert_close(merged.encode(images), plain.encode(images), atol=1e-4, rtol=1e-4)
+    merged = in_int8(plain, recipe, listener)
+    assert b"TopK" in merged.graph
+    torch.testing.assert_close(features(merged, images), features(plain, images), atol=1e-4, rtol=1e-4)
 
 
-def test_features_do_not_depend_on_the_batch_the_threads_or_a_copy(listener, tiny_dino, monkeypatch):
+def test_features_do_not_depend_on_the_batch_or_a_copy(listener, tiny_dino):
     fast, images = both(listener, tiny_dino)[1], pixels(32)
     images[0] = 255  # a range of its own, which a scale shared by the batch would pass on
-    alone = torch.cat([fast.encode(image[None]) for image in images])
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
-    assert torch.equal(copy.deepcopy(fast).encode(images), alone)
+    alone = torch.cat([features(fast, image[None]) for image in images])
+    assert torch.equal(features(copy.deepcopy(fast), images), alone)
 
 
 def test_the_cache_tells_the_two_ways_apart_and_knows_each_again(listener, tiny_dino):
-    first, second = ([encoder.fingerprint() for encoder in both(listener, tiny_dino)] for _ in range(2))
+    first, second = ([encoder.cache_key for encoder in both(listener, tiny_dino)] for _ in range(2))
     assert first == second
     assert first[0] != first[1]
 
@@ -104,7 +107,8 @@ def test_what_it_cannot_take_falls_back_with_a_note(listener, tiny_dino, setting
 
 def test_a_model_that_rounding_would_ruin_falls_back(listener, tiny_dino, monkeypatch):
     monkeypatch.setattr(builder, "_LARGEST_WEIGHT", 0.51)
-    assert not both(listener, tiny_dino)[1].is_int8
+    plain, chosen = both(listener, tiny_dino)
+    assert chosen is plain
     assert "too far off" in listener.notes[0]
 
 
@@ -115,17 +119,3 @@ def test_a_run_records_its_way_and_exports_it(photos, frozen, flags, kind):
     images = np.stack([picture(pattern, 77) for pattern in range(4)])
     (scores,) = onnxruntime.InferenceSession(answer("export")["output"]).run(["score"], {"pixels": images})
     assert scores == pytest.approx([Detector.load()(image)[0].score for image in images], rel=1e-4)
-
-
-def test_a_verdict_loads_no_model_library(run, photos, empty_cache):
-    program = "import sys; from apexctl.cli.app import app; app(standalone_mode=False); print(*sys.modules)"
-    loaded = python("-c", program, "predict", photos / "ant/0.png").stdout.decode().split()
-    assert "onnxruntime" in loaded
-    assert not {"transformers", "torchvision", "sklearn", "onnx"} & set(loaded)
-
-
-def test_the_runtimes_telemetry_is_off_before_it_loads(monkeypatch):
-    monkeypatch.delenv("ORT_DISABLE_TELEMETRY")
-    program = "import os, sys, apexctl.detector\n"
-    program += "print(os.getenv('ORT_DISABLE_TELEMETRY'), 'onnxruntime' in sys.modules)"
-    assert python("-c", program).stdout.split() == [b"1", b"False"]

@@ -11,7 +11,7 @@ from support.running import answer, cli, refusal
 from torch import nn
 
 from apexctl import Detector, InputError
-from apexctl.storage import Tensors, write_tensors
+from apexctl.tensor_files import Tensors, write_tensors
 
 WEIGHTS = "backbone/model.safetensors"
 
@@ -29,7 +29,7 @@ def test_damaged_weights_are_refused_by_name(trained, strangers, kind, damage):
         save_file({"renamed": tensors.popitem()[1], **tensors}, path)
     else:
         save_file({name: 2 * tensor for name, tensor in tensors.items()}, path)
-    assert WEIGHTS in refusal("predict", strangers)
+    assert WEIGHTS in refusal("score", "--ood", strangers)
 
 
 def test_a_damaged_graph_is_refused_by_name(run, strangers):
@@ -106,7 +106,7 @@ def test_force_alone_brings_a_run_of_format_1_up_to_date(photos, tiny_dino, reci
 
 
 def test_a_newer_format_says_to_upgrade(run):
-    (run / "run.json").write_text(json.dumps({"format": 3}))
+    (run / "run.json").write_text(json.dumps({"format": 4}))
     assert "Upgrade apexctl" in refusal("quality")
 
 

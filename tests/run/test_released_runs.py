@@ -15,6 +15,10 @@ STORED = Path(__file__).parents[1] / "support/format-2"
 ANSWERS = json.loads((STORED / "answers.json").read_text())
 
 
+def near(value):
+    return pytest.approx(value, rel=1e-5) if isinstance(value, float) else value
+
+
 def assert_gives_its_verdicts(kind):
     images = [picture(0, 50), picture(1, 50), picture(2, 51), picture(STRANGE)]
     if kind == "defects":
@@ -39,5 +43,5 @@ def test_a_run_of_format_2_opens_whole(kind):
     assert_gives_its_verdicts(kind)
     now, then = answer("quality"), ANSWERS[kind]["quality"]
     for table in ("prototypes", "classes"):
-        assert now[table] == [pytest.approx(row, rel=1e-5) for row in then[table]]
+        assert now[table] == [{key: near(value) for key, value in row.items()} for row in then[table]]
     assert answer("report")["bytes"]

@@ -6,7 +6,11 @@ import subprocess
 import sys
 from contextlib import contextmanager
 
+import numpy as np
+import onnxruntime
+import pytest
 from click.testing import CliRunner
+from PIL import Image
 from safetensors.torch import load_file
 
 from apexctl.cli.app import app
@@ -43,6 +47,21 @@ def two_processes(*arguments, status=0):
         port = probe.getsockname()[1]
     launcher = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
     return python(*launcher, *arguments, status=status)
+
+
+def assert_exports_its_verdicts(*sources):
+    """The export of ./apex-run, in a stock session and fed as its metadata says, agrees with `predict`."""
+    rows = answer("predict", *sources)["predictions"]
+    session = onnxruntime.InferenceSession(answer("export")["output"])
+    metadata = session.get_modelmeta().custom_metadata_map
+    size, names = json.loads(metadata["preprocessing"])["size"], json.loads(metadata["classes"])
+    pixels = np.stack([Image.open(row["path"]).resize((size, size), Image.Resampling.BICUBIC) for row in rows])
+    for count in (1, len(rows)):
+        classes, scores, p_values = session.run(["class", "score", "p_value"], {"pixels": pixels[:count]})
+        assert [names[index] for index in classes] == [row["class"] for row in rows[:count]]
+        assert scores == pytest.approx([row["score"] for row in rows[:count]], rel=1e-3)
+        assert p_values == pytest.approx([row["p_value"] for row in rows[:count]], rel=1e-5)
+        assert all(np.float32(p).item() <= row["p_value"] for p, row in zip(p_values, rows, strict=False))
 
 
 def stored_tensors(run, pattern="**/*.safetensors"):

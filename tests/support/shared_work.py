@@ -7,10 +7,21 @@ import torch
 from safetensors.torch import save_file
 
 from apexctl import ApexLoss
-from apexctl.data.images.decode import Decoder
-from apexctl.engine.features import SharedExtractor
+from apexctl.data.images.decode import Decoder, read_file
+from apexctl.data.samples import Sample
+from apexctl.embeddings import Embeddings
+from apexctl.engine.cached_encode import SampleEncoder
 from apexctl.engine.processes import current_world
 from apexctl.progress import SILENT
+from apexctl.runtime.encode import FunctionEncoder
+
+
+def flattened(pixels):
+    return Embeddings(pixels.reshape(len(pixels), -1).astype("float32"))
+
+
+def samples_in(folder):
+    return [Sample(path, path.name, None, read_file(path)[1]) for path in sorted(folder.iterdir())]
 
 
 def work(images):
@@ -23,13 +34,9 @@ def work(images):
     result = {"prototypes": objective.prototypes, "quality": objective.quality.terms, "gradient": model.weight.grad}
 
     for count in (1, 7, 16, 17):
-        extractor = SharedExtractor(
-            lambda pixels: pixels.flatten(1).float(), Decoder(4), 4, key=f"test-{world.size}-{count}"
-        )
-        batches = extractor.stream(sorted(images.iterdir())[:count], "", SILENT)
-        rows = [image.vector for batch in batches for image in batch]
-        assert all(row.untyped_storage().nbytes() == row.nbytes for row in rows)
-        result[f"rows of {count}"] = torch.stack(rows)
+        encoder = FunctionEncoder(flattened, Decoder(4), 4, f"test-{world.size}-{count}")
+        embeddings = SampleEncoder(encoder, world, SILENT).encode(samples_in(images)[:count], "")
+        result[f"rows of {count}"] = torch.from_numpy(embeddings.h)
     return result
 
 

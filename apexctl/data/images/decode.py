@@ -13,6 +13,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, ImageCms, ImageOps, UnidentifiedImageError
+from PIL.ImageFile import ImageFile
 
 from apexctl.data.images.deep import from_deep_grey, is_deep, is_deep_grey, load_deep
 from apexctl.data.images.dicom import HEADER_BYTES, is_dicom, load_dicom, open_dicom
@@ -33,20 +34,30 @@ _FORMATS = ("JPEG", "PNG", "WEBP", "TIFF", "BMP", "DIB", "GIF", "AVIF", "JPEG200
 _HEIC_BRANDS = (b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx")
 _TOO_LARGE = f"over the limit of {MAX_PIXELS // 10**6} megapixels; scale it down"
 
-# Pillow's own limit would turn away an ordinary 200-megapixel phone photo.
-if Image.MAX_IMAGE_PIXELS is not None:
-    Image.MAX_IMAGE_PIXELS = max(Image.MAX_IMAGE_PIXELS, MAX_PIXELS)
-warnings.filterwarnings("ignore", module=r"PIL\.(Tiff|Jpeg)ImagePlugin")  # remarks on metadata that we never use
-warnings.filterwarnings("ignore", category=Image.DecompressionBombWarning)  # `load` refuses these itself
+
+def lift_pillows_limit() -> None:
+    """Let Pillow open whatever `load` would. This holds for the whole process, so only the command does it."""
+    Image.MAX_IMAGE_PIXELS = MAX_PIXELS
+    warnings.filterwarnings("ignore", category=Image.DecompressionBombWarning)  # `load` refuses these itself
+    warnings.filterwarnings("ignore", module=r"PIL\.(Tiff|Jpeg)ImagePlugin|pydicom\.")  # remarks on metadata
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise ImageError(f"cannot be read: {error.strerror}") from error
+
+
+def digest_of(content: bytes) -> str:
+    """What identifies an image file wherever it is kept."""
+    return hashlib.sha256(content).hexdigest()[:32]
 
 
 def read_file(path: Path) -> tuple[bytes, str]:
-    """A file's bytes, and the digest that identifies the image wherever it is kept."""
-    try:
-        content = path.read_bytes()
-    except OSError as error:
-        raise ImageError(f"cannot be read: {error.strerror}") from error
-    return content, hashlib.sha256(content).hexdigest()[:32]
+    """A file's bytes, and their digest."""
+    content = read_bytes(path)
+    return content, digest_of(content)
 
 
 def looks_like_image(path: Path) -> bool:
@@ -71,7 +82,7 @@ def load(content: bytes, size: int, version: int = VERSION) -> tuple[Image.Image
             dataset = open_dicom(content)
             short_side = _checked_short_side(dataset.Columns, dataset.Rows)
             return load_dicom(dataset, version), short_side
-        image = Image.open(io.BytesIO(content), formats=_formats_for(content))
+        image = _open(content)
         short_side = _checked_short_side(*image.size)
         if version > 1 and is_deep(image):
             return load_deep(image, content), short_side
@@ -79,13 +90,25 @@ def load(content: bytes, size: int, version: int = VERSION) -> tuple[Image.Image
         image.load()
     except InputError as error:
         raise ImageError(str(error)) from error
-    except Image.DecompressionBombError as error:
-        raise ImageError(_TOO_LARGE) from error
+    except Image.DecompressionBombError as error:  # a TIFF is checked again as it is decoded
+        raise ImageError("over the limit that PIL.Image.MAX_IMAGE_PIXELS sets; raise that, or scale it down") from error
     except UnidentifiedImageError as error:
         raise ImageError("not in an image format that can be read") from error
     except Exception as error:  # decoders raise many types on damaged files
         raise ImageError("the image is truncated or damaged") from error
     return image, short_side
+
+
+def _open(content: bytes) -> ImageFile:
+    """The undecoded image. Pillow's limit is the host program's to set, and a phone's 200 megapixels are over it."""
+    try:
+        return Image.open(io.BytesIO(content), formats=_formats_for(content))
+    except Image.DecompressionBombError:
+        for name in _formats_for(content):
+            reader, accepts = Image.OPEN.get(name, (None, None))
+            if reader and accepts and accepts(content[:16]) is True:
+                return reader(io.BytesIO(content), "")
+        raise
 
 
 def _checked_short_side(width: int, height: int) -> int:

@@ -2,7 +2,6 @@
 
 import io
 import re
-import warnings
 from typing import Any
 
 import numpy as np
@@ -16,8 +15,6 @@ Dataset = Any  # pydicom is optional, so its types cannot be named
 HEADER_BYTES = 132
 # A group's length, or a text of group 8 with its type or its length.
 _FIRST_TAG = re.compile(rb"[\x02\x08]\0\0\0(UL\x04\0|\x04\0\0\0)|\x08\0[\x05\x08\x16]\0(CS|UI|.\0\0\0)", re.DOTALL)
-
-warnings.filterwarnings("ignore", module=r"pydicom\.")  # remarks on the many files that bend the standard
 
 
 def is_dicom(content: bytes) -> bool:

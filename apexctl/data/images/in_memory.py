@@ -3,27 +3,33 @@
 import contextlib
 import io
 import os
+import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any, TypeAlias, TypeGuard
 
 import numpy as np
-import torch
 from PIL import Image
 from PIL.ImageFile import ImageFile
-from torch import Tensor
 
-from apexctl.data.images.decode import Decoder, Pixels, read_file
+from apexctl.data.images.decode import Decoder, Pixels, read_bytes
 from apexctl.data.images.deep import is_deep
 from apexctl.data.images.levels import Values, to_picture
 from apexctl.errors import ImageError, InputError
 
-ImageInput = str | os.PathLike[str] | Image.Image | Tensor | Values | bytes | bytearray | memoryview | IO[bytes]
+if TYPE_CHECKING:
+    from torch import Tensor
 
 _Bytes = bytes | bytearray | memoryview
+ImageInput: TypeAlias = "str | os.PathLike[str] | Image.Image | Tensor | Values | _Bytes | IO[bytes]"
 
 
-def each_image(images: ImageInput | Iterable[ImageInput]) -> Iterator[ImageInput]:
+def _is_tensor(image: object) -> TypeGuard["Tensor"]:
+    """A caller who holds a tensor has loaded torch."""
+    return "torch" in sys.modules and isinstance(image, sys.modules["torch"].Tensor)
+
+
+def each_image(images: "ImageInput | Iterable[ImageInput]") -> Iterator[ImageInput]:
     """One image or many, as many that are safe to decode later and on other threads."""
     if isinstance(images, np.ndarray) and not images.size:
         raise InputError(f"An image array has shape {list(images.shape)}, so it holds no pixels.")
@@ -36,7 +42,7 @@ def each_image(images: ImageInput | Iterable[ImageInput]) -> Iterator[ImageInput
 def _is_many(images: object) -> bool:
     if isinstance(images, np.ndarray) and images.dtype.kind in "OU":  # of paths, say
         return images.ndim == 1
-    if isinstance(images, Tensor | np.ndarray):
+    if _is_tensor(images) or isinstance(images, np.ndarray):
         return images.ndim == 4
     if isinstance(images, str | os.PathLike | _Bytes | Mapping) or hasattr(images, "read"):
         return False
@@ -52,14 +58,19 @@ def _detached(image: Any, shared: bool) -> Any:
         return bytes(image)
     if hasattr(image, "read") and not isinstance(image, os.PathLike):
         return _content(image)
-    if isinstance(image, ImageFile) and image.tile and image.fp and not image.tell() and is_deep(image):
-        return _content(image.fp)  # Pillow would drop the low bits
+    if isinstance(image, ImageFile) and image.tile and image.fp and not image.tell() and _as_its_file(image):
+        return _content(image.fp)
     if shared and isinstance(image, Image.Image):
         with contextlib.suppress(Exception):  # `pixels_of` reports a damaged one
             return image.copy()
-    if shared and isinstance(image, Tensor):
+    if shared and _is_tensor(image):
         return image.detach().clone()
     return image.copy() if shared and isinstance(image, np.ndarray) else image
+
+
+def _as_its_file(image: ImageFile) -> bool:
+    """Whether Pillow would decode it otherwise than we do: without the low bits, or a JPEG at full scale."""
+    return is_deep(image) or (image.format == "JPEG" and not image.decoderconfig)
 
 
 def _content(file: Any) -> bytes:
@@ -81,10 +92,10 @@ def _content(file: Any) -> bytes:
 def pixels_of(image: object, decoder: Decoder) -> Pixels:
     """For anything from `each_image`."""
     if isinstance(image, str | os.PathLike):
-        image = read_file(Path(image))[0]
+        image = read_bytes(Path(image))
     if isinstance(image, bytes):
         return decoder(image)
-    if isinstance(image, Tensor):
+    if _is_tensor(image):
         image = _from_tensor(image)
     elif isinstance(image, np.ndarray):
         image = _from_array(image, decoder.version)
@@ -102,11 +113,11 @@ def pixels_of(image: object, decoder: Decoder) -> Pixels:
     return decoder.pixels(image)
 
 
-def _from_tensor(tensor: Tensor) -> Image.Image:
+def _from_tensor(tensor: "Tensor") -> Image.Image:
     if tensor.dim() != 3 or tensor.shape[0] not in (1, 3) or not tensor.numel():
         raise InputError(f"An image tensor has shape {list(tensor.shape)}; it must be [3, H, W] or [1, H, W].")
     tensor = tensor.detach().cpu()
-    if tensor.dtype != torch.uint8:
+    if tensor.dtype != sys.modules["torch"].uint8:
         if tensor.is_complex() or not _in_unit_range(tensor := tensor.float()):
             raise InputError(
                 "An image tensor must be uint8, or float in [0, 1]. Do not normalise it; the detector does."
@@ -136,5 +147,5 @@ def _from_array(array: Values, version: int) -> Image.Image:
     return Image.fromarray((255 * array.astype(np.float32).clip(0, 1)).round().astype(np.uint8))
 
 
-def _in_unit_range(values: Tensor | Values) -> bool:
+def _in_unit_range(values: "Tensor | Values") -> bool:
     return bool(((values >= -0.01) & (values <= 1.01)).all())

@@ -6,7 +6,6 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
-import torch
 from PIL import Image
 
 from apexctl.data.images import decode
@@ -53,7 +52,7 @@ def read_thumbnails(samples: Sequence[Sample], reporter: Reporter) -> tuple[list
 
         def read(digest: str) -> Pixels | None:
             if digest in cached:
-                return cached[digest].numpy()
+                return cached[digest]["thumbnail"]
             for path in paths[digest]:
                 with contextlib.suppress(ImageError):
                     content, now = decode.read_file(path)
@@ -67,6 +66,6 @@ def read_thumbnails(samples: Sequence[Sample], reporter: Reporter) -> tuple[list
                 if small is not None:
                     found[digest] = small
                     if digest not in cached and not is_strip(small):  # the cache holds rows of one shape
-                        cache.put(digest, torch.from_numpy(small))
+                        cache.put(digest, {"thumbnail": small})
                 advance()
     return list(found), list(found.values())

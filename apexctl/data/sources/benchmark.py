@@ -7,7 +7,6 @@ from pathlib import Path
 from PIL import Image
 
 from apexctl.data.benchmarks.catalogue import Benchmark
-from apexctl.data.benchmarks.downloads import download
 from apexctl.data.benchmarks.on_disk import local_copy
 from apexctl.data.sources.archive import extract
 from apexctl.data.sources.listing import Listing, Reading, ReadOptions
@@ -22,6 +21,8 @@ def read_benchmark(benchmark: Benchmark, options: ReadOptions, reporter: Reporte
     """List a benchmark's images, downloading it first if it is not there."""
     own = data_root() / benchmark.name
     if local_copy(benchmark) is None and benchmark.url:
+        from apexctl.data.benchmarks.downloads import download  # its libraries are slow to load
+
         download(benchmark, own, reporter)
     path = local_copy(benchmark)
     if path is None:

@@ -1,15 +1,20 @@
 """Which classes a source is trained on, and what is wrong with them."""
 
+from __future__ import annotations
+
 import difflib
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from apexctl.data.samples import Sample
 from apexctl.data.sources.listing import Entry, class_name, report_skipped
 from apexctl.errors import InputError, counted, some
 from apexctl.progress import Reporter
-from apexctl.recipe import Recipe
+
+if TYPE_CHECKING:
+    from apexctl.recipe import Recipe
 
 UNLABELLED = "known"
 """The name of the one class of a set with no labels."""

@@ -1,14 +1,17 @@
 """Dividing a source's images: by the splits that it has, and by carving out those that it lacks."""
 
+from __future__ import annotations
+
 import hashlib
 import math
 import statistics
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import chain
+from typing import TYPE_CHECKING
 
-import torch
-from torch import Tensor
+import numpy as np
+from numpy.typing import NDArray
 
 from apexctl.data.samples import Sample, by_class, one_of_each, report_depths, shuffled, subset
 from apexctl.data.sources.lookup import Source
@@ -21,7 +24,9 @@ from apexctl.data.splits.leaks import common_pictures, few_copies, mark_copies, 
 from apexctl.data.splits.reading import read_source
 from apexctl.method.statistics.calibration import DEFAULT_RATE, images_needed
 from apexctl.progress import Reporter
-from apexctl.recipe import Recipe
+
+if TYPE_CHECKING:
+    from apexctl.recipe import Recipe
 
 # With a frozen backbone, a calibration split smaller than this gives way to cross-fitting.
 MIN_CALIBRATION = 200
@@ -38,10 +43,10 @@ class Splits:
     test: list[Sample]
     left_out: list[Sample]
 
-    def labels(self, samples: Iterable[Sample]) -> Tensor:
+    def labels(self, samples: Iterable[Sample]) -> NDArray[np.int64]:
         """Each sample's class index, or -1."""
         index: dict[str | None, int] = {name: label for label, name in enumerate(self.classes)}
-        return torch.tensor([index.get(sample.label, -1) for sample in samples], dtype=torch.int64)
+        return np.array([index.get(sample.label, -1) for sample in samples], np.int64)
 
     @property
     def native_size(self) -> int:

@@ -10,10 +10,10 @@ from apexctl.data.near_copies import find_groups
 from apexctl.data.samples import Sample, by_class, shuffled
 from apexctl.data.sources.listing import report_skipped
 from apexctl.errors import counted, some
-from apexctl.method.neighbours import NEIGHBOURS, STRANGER_SHARE
 from apexctl.progress import Reporter
 
 MOST_COPIES = 3
+_COMMON_SHARE, _PLENTY = 0.02, 10
 
 
 def mark_copies(parts: Sequence[Sequence[Sample]], reporter: Reporter) -> list[list[Sample]]:
@@ -37,14 +37,14 @@ def common_pictures(samples: Sequence[Sample], by_label: bool) -> set[str]:
     common = set()
     for group in by_class(samples).values() if by_label else [samples]:
         sizes = Counter(sample.picture for sample in group)
-        most = max(MOST_COPIES, 2 * statistics.median(sizes.values()), STRANGER_SHARE * len(group))
+        most = max(MOST_COPIES, 2 * statistics.median(sizes.values()), _COMMON_SHARE * len(group))
         common |= {picture for picture, size in sizes.items() if size > most}
     return common
 
 
 def few_copies(train: Sequence[Sample], common: set[str]) -> list[Sample]:
     """Many copies would fill each other's neighbourhoods. A `common` picture keeps enough not to look foreign."""
-    plenty, seen, kept = NEIGHBOURS + math.ceil(STRANGER_SHARE * len(train)), Counter[tuple[str, str | None]](), []
+    plenty, seen, kept = _PLENTY + math.ceil(_COMMON_SHARE * len(train)), Counter[tuple[str, str | None]](), []
     for sample in shuffled(train, "order", 0):
         seen[sample.picture, sample.label] += 1
         if seen[sample.picture, sample.label] <= (plenty if sample.picture in common else MOST_COPIES):

@@ -1,6 +1,9 @@
 """From a source to the classes and the readable images that a run may learn from."""
 
+from __future__ import annotations
+
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from apexctl.data.samples import Sample, identify
 from apexctl.data.sources.listing import EMPTY_CLASS, report_skipped
@@ -16,7 +19,9 @@ from apexctl.data.splits.classes import (
 )
 from apexctl.errors import InputError, some
 from apexctl.progress import Reporter
-from apexctl.recipe import Recipe
+
+if TYPE_CHECKING:
+    from apexctl.recipe import Recipe
 
 
 def read_source(source: Source, recipe: Recipe, reporter: Reporter) -> tuple[list[str], dict[str, list[Sample]]]:

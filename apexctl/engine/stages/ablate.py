@@ -8,10 +8,11 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from statistics import fmean
 
+import numpy as np
+
 from apexctl.data.sources.lookup import Source
 from apexctl.data.splits import make_splits
-from apexctl.devices import DeviceChoice
-from apexctl.engine.encoded_sets import KNOWN, EncodedSets
+from apexctl.engine.evaluation import KNOWN, EncodedSets
 from apexctl.engine.ood_sets import choose_images, resolve_ood
 from apexctl.engine.open_run import Plan, Request, describe_splits, make_plan
 from apexctl.engine.processes import current_world, start_world
@@ -20,8 +21,9 @@ from apexctl.engine.studies.modes import merge_classes, recovery
 from apexctl.engine.studies.published import Published, departures, published_figures
 from apexctl.engine.studies.variants import STUDIES, Variant
 from apexctl.errors import InputError, counted
+from apexctl.hardware import DeviceChoice
 from apexctl.method.objectives.registry import OBJECTIVES
-from apexctl.method.quality import COLLISION_THRESHOLD
+from apexctl.method.ratings import COLLISION_THRESHOLD
 from apexctl.method.statistics.comparison import Summary, summarise
 from apexctl.method.statistics.metrics import FPR95_MEANING, detection_metrics
 from apexctl.progress import Reporter
@@ -179,17 +181,17 @@ class _Quiet(Reporter):
 
 
 def _measure(encoded: EncodedSets, variant: Variant, recipe: Recipe, true_counts: dict[str, int]) -> Figures:
-    judge = encoded.judge(variant.scorer, recipe.with_settings(variant.scoring))
-    scores = encoded.scores(judge)
+    scorer = encoded.scorer(variant.scorer, recipe.with_settings(variant.scoring))
+    scores = encoded.scores(scorer)
     metrics = [detection_metrics(scores[KNOWN], scores[name], resamples=1) for name in scores if name != KNOWN]
     figures = {name: fmean(getattr(each, name) for each in metrics) for name in ("fpr95", "auroc", "aupr_in")}
-    figures["accuracy"] = encoded.accuracy(judge) or 0.0
+    figures["accuracy"] = encoded.accuracy(scorer) or 0.0
     if rated := encoded.run.read_prototypes():
         figures["prototypes"] = len(rated.vectors)
         figures["collisions"] = int((rated.separation < COLLISION_THRESHOLD).sum())
         figures["min_separation"] = float(rated.separation.min())
         if true_counts:
-            k = dict(zip(encoded.run.classes, rated.classes.bincount().tolist(), strict=True))
+            k = dict(zip(encoded.run.classes, np.bincount(rated.classes).tolist(), strict=True))
             figures |= recovery(k, true_counts)
     return figures
 

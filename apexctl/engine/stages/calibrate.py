@@ -1,33 +1,36 @@
 """The calibrate stage: the scores of known images that the detector never learnt from."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from torch import Tensor
+import numpy as np
+from numpy.typing import NDArray
 
 from apexctl.data.samples import Sample, identify, one_of_each, shuffled
 from apexctl.data.sources.listing import ReadOptions, report_skipped
 from apexctl.data.sources.lookup import Source, find_source
 from apexctl.data.splits.leaks import mark_copies
-from apexctl.devices import DeviceChoice
-from apexctl.engine.features import SharedExtractor
+from apexctl.embeddings import Arrays
+from apexctl.engine.cached_encode import SampleEncoder
 from apexctl.engine.known_images import only_known
-from apexctl.engine.open_run import located_splits
-from apexctl.engine.processes import current_world, start_world
+from apexctl.engine.launch import Processes
+from apexctl.engine.located import located_splits
+from apexctl.engine.running import join, report_device
+from apexctl.engine.stages.upgrade import with_graphs
 from apexctl.errors import ApexError, InputError, counted
-from apexctl.judge import Judge
+from apexctl.hardware import DeviceChoice
 from apexctl.locations import run_folder
 from apexctl.method.statistics.batches import drift
-from apexctl.method.statistics.calibration import DEFAULT_RATE, images_needed, p_values
+from apexctl.method.statistics.calibration import DEFAULT_RATE, Scores, images_needed, p_values
 from apexctl.progress import SILENT, Reporter
-from apexctl.run.files import CALIBRATION
+from apexctl.run.calibration import CalibrationImages, Method, read_calibration, write_calibration
 from apexctl.run.record import Run
-from apexctl.storage import write_tensors
+from apexctl.runtime.model import load_model
 
 
 @dataclass(frozen=True)
-class Calibration:
+class Calibrated:
     images: int
     lowest_rate: float
 
@@ -39,23 +42,36 @@ def calibrate(
     table: Mapping[str, str | None] | None = None,
     device: DeviceChoice = None,
     reporter: Reporter = SILENT,
-) -> Calibration:
-    """Replace the calibration scores with those of fresh known images, which need no labels."""
-    world, folder = start_world(device, reporter), run_folder(run)
+) -> Calibrated:
+    """How many images now calibrate the run. They are fresh known ones, which need no labels.
+
+    lowest_rate = apexctl.calibrate("this-week/", run="apex-run").lowest_rate
+    """
+    (processes, device), folder = join(device), run_folder(run)
     Run.trained(folder)
-    with world.writing(folder):
-        opened = Run.trained(folder)
-        encoder, head = opened.read_model()
-        samples = world.on_main(
+    with processes.writing(folder):
+        opened = processes.on_main(lambda: with_graphs(Run.trained(folder), reporter))
+        model = load_model(opened, device)
+        report_device(model, device, processes, reporter)
+        samples = processes.on_main(
             lambda: _fresh_images(find_source(source, ReadOptions(**table or {})), opened, reporter)
         )
-        _, readouts = SharedExtractor.of(encoder).readable(samples, str(source), reporter)
-        _refuse_too_few(source, len(readouts), opened)
-        scores = Judge.load(opened, head)(readouts).scores
-        _warn_if_stranger(scores, opened, reporter)
-        store_calibration(opened, scores, "held-out", reporter)
+        samples, embeddings = SampleEncoder(model.encoder, processes, reporter).encode_readable(samples, str(source))
+        scores = model.scorer(embeddings).scores
+        present = _present_scores(opened, scores)
+        _refuse_too_few(source, len(scores), len(present))
+        _warn_of_drift(scores, present, reporter)
+        store_calibration(opened, samples, embeddings, scores, "held-out", processes, reporter)
     warn_of_exports(opened.exports(), reporter)
-    return Calibration(len(readouts), 1 / (len(readouts) + 1))
+    return Calibrated(len(scores), 1 / (len(scores) + 1))
+
+
+def _present_scores(run: Run, new: Scores) -> Scores:
+    """Empty if the run has no calibration, or a damaged one, which a new one mends."""
+    try:
+        return read_calibration(run).scores
+    except InputError:
+        return new[:0]
 
 
 def warn_of_exports(exports: list[Path], reporter: Reporter) -> None:
@@ -63,25 +79,24 @@ def warn_of_exports(exports: list[Path], reporter: Reporter) -> None:
         reporter.warn(f"The export {path} is now out of date, and keeps the old verdicts. Run `apexctl export` again.")
 
 
-def _refuse_too_few(source: str | Path, images: int, run: Run) -> None:
+def _refuse_too_few(source: str | Path, images: int, present: int) -> None:
     """A handful of images must not replace a calibration that works."""
     needed = images_needed(DEFAULT_RATE)
-    if images < needed and run.done("calibrate") and images < len(run.tensors(CALIBRATION)["scores"]):
+    if images < min(needed, present):
         raise InputError(
             f"{source} has {counted(images, 'usable image')}, so the present calibration is kept. "
             f"Give at least {needed} fresh known images."
         )
 
 
-def _warn_if_stranger(scores: Tensor, run: Run, reporter: Reporter) -> None:
-    """Changed conditions call for a new calibration, but strangers among the images look just the same."""
-    present = run.tensors(CALIBRATION)["scores"] if run.done("calibrate") else scores[:0]
+def _warn_of_drift(scores: Scores, present: Scores, reporter: Reporter) -> None:
+    """Changed conditions call for a new calibration, but OOD images among the images look just the same."""
     if len(present) >= images_needed(DEFAULT_RATE) and (found := drift(scores, present)) and found.drifted:
-        flagged = float((p_values(scores, present) <= DEFAULT_RATE).double().mean())
+        flagged = float((p_values(scores, present) <= DEFAULT_RATE).mean())
         reporter.warn(
-            f"These images look stranger than the last calibration's, which flags {flagged:.0%} of them at a rate of "
-            f"{DEFAULT_RATE:.0%}. Images like them will now pass. If some do not belong, remove those and calibrate "
-            "again; if conditions have changed, training again would catch more."
+            f"These images look less familiar than the last calibration's, which flags {flagged:.0%} of them at a "
+            f"rate of {DEFAULT_RATE:.0%}. Images like them will now pass. If some do not belong, remove those and "
+            "calibrate again; if conditions have changed, training again would catch more."
         )
 
 
@@ -110,21 +125,29 @@ def _fresh_images(source: Source, run: Run, reporter: Reporter) -> list[Sample]:
     return fresh or unseen
 
 
-def store_calibration(run: Run, scores: Tensor, method: str, reporter: Reporter, foreign: Tensor | None = None) -> None:
+def store_calibration(
+    run: Run,
+    samples: Sequence[Sample],
+    embeddings: Arrays,
+    scores: Scores,
+    method: Method,
+    processes: Processes,
+    reporter: Reporter,
+    foreign: NDArray[np.bool_] | None = None,
+) -> None:
     """`foreign` marks those of the run's own calibration images that may not belong."""
-    if not scores.isfinite().all() or (len(scores) > 2 and scores.min() == scores.max()):
+    if not np.isfinite(scores).all() or (len(scores) > 2 and scores.min() == scores.max()):
         raise ApexError(
             "The known images' scores are all equal, or not all finite, so this detector could tell nothing apart. "
             "Check that the images are not blank, or train again with another recipe or scorer."
         )
 
     def store() -> Run:
-        tensors = {"scores": scores.sort().values} | ({} if foreign is None else {"foreign": foreign})
-        write_tensors(run.folder / CALIBRATION, tensors, {"method": method})
-        run.save("calibrate")
+        images = CalibrationImages([s.name for s in samples], [s.digest for s in samples], embeddings)
+        write_calibration(run, scores, method, images, foreign)
         return run
 
-    run.record = current_world().on_main(store).record
+    run.record = processes.on_main(store).record
     if len(scores) < (needed := images_needed(DEFAULT_RATE)):
         reporter.warn(
             f"With {counted(len(scores), 'calibration image')} the default false-alarm rate of {DEFAULT_RATE:.0%} "

@@ -7,12 +7,12 @@ import numpy as np
 from PIL import Image
 from sklearn.datasets import load_digits, load_sample_images
 
-from apexctl.devices import DeviceChoice
 from apexctl.engine.ood_sets import LEFT_OUT
 from apexctl.engine.processes import start_world
 from apexctl.engine.stages.score import Evaluation, score
 from apexctl.engine.stages.train import train
 from apexctl.errors import ModelUnavailableError
+from apexctl.hardware import DeviceChoice
 from apexctl.locations import data_root
 from apexctl.progress import Reporter
 from apexctl.storage import staged

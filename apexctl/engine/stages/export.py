@@ -1,38 +1,35 @@
 """The export stage: a detector as one ONNX graph, from pixels to class, score and p-value."""
 
 import json
-import logging
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import torch
-from onnx import ModelProto, compose, helper
-from torch import Tensor, nn
+import numpy as np
+from onnx import helper
 
-from apexctl.detector import Detector
-from apexctl.devices import DeviceChoice
-from apexctl.engine.processes import start_world
+from apexctl.building.fitted_scorer import FittedScorer
+from apexctl.building.graphs import MOST_BYTES, NoGraphError, encoder_graph, scorer_graph
+from apexctl.building.merging import merged_graph
+from apexctl.building.stored import read_encoder, read_head
+from apexctl.data.images.decode import Pixels
 from apexctl.errors import ApexError
-from apexctl.extraction import decoder_of
+from apexctl.hardware import DeviceChoice
 from apexctl.locations import run_folder
-from apexctl.method.heat import heat_map
 from apexctl.method.statistics.calibration import p_values
 from apexctl.models.encoder import made_up_pictures
-from apexctl.models.int8_backbone import Int8Backbone, open_session
-from apexctl.models.int8_graph import OPSET
-from apexctl.models.patch_backbone import PatchBackbone
 from apexctl.progress import Reporter
 from apexctl.run.files import EXPORTS, ONNX
 from apexctl.run.record import Run
 from apexctl.run.writing import writing
+from apexctl.runtime.detector import Detector
+from apexctl.runtime.graphs import open_session
+from apexctl.runtime.maps import heat_map
 from apexctl.storage import open_output, write_json
 from apexctl.version import __version__
 
-_TOLERANCE = 0.01
+_TOLERANCE = 0.01  # of the calibration scores' spread, which may be far less than their size
 _BICUBIC = "scale {} with Pillow's bicubic filter".format
 _RESIZING = {
     "centre": _BICUBIC("the centre square to size"),
@@ -56,67 +53,27 @@ class Export:
     cell: int | None
 
 
-class _Graph(nn.Module):
-    """An int8 backbone is a graph already, so this then starts from its readouts."""
-
-    def __init__(self, detector: Detector) -> None:
-        super().__init__()
-        self.encoder, self.head = detector.encoder, detector.judge.head
-        self.judge, self.calibration = detector.judge, detector.calibration
-
-    def forward(self, pixels: Tensor) -> tuple[Tensor, ...]:
-        backbone, maps = self.encoder.backbone, []
-        if isinstance(backbone, PatchBackbone):
-            tokens = backbone.tokens(self.encoder.inputs(pixels))
-            heat = backbone.heat(tokens)
-            readouts, maps = backbone.readouts(tokens, heat), [heat_map(heat, pixels.shape[1], pixels.shape[2])]
-        else:
-            readouts = pixels if self.encoder.is_int8 else self.encoder.readouts(pixels)
-        classes, scores, _ = self.judge.judge_batch(readouts)
-        return classes, scores, p_values(scores, self.calibration), *maps
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """The exporter talks about its own internals."""
-    logging.disable(logging.WARNING)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
-    finally:
-        logging.disable(logging.NOTSET)
-
-
-def _model(detector: Detector, cell: int | None) -> ModelProto:
-    encoder, pixels = detector.encoder, made_up_pictures(*decoder_of(detector.encoder).shape(3, 2))
-    sides = {1: cell * torch.export.Dim("rows"), 2: cell * torch.export.Dim("columns")} if cell else {}
-    program = torch.onnx.export(
-        _Graph(detector).eval(),
-        (encoder.encode(pixels) if encoder.is_int8 else pixels,),
-        input_names=["features" if encoder.is_int8 else "pixels"],
-        output_names=["class", "score", "p_value", *(["map"] if cell else [])],
-        dynamic_shapes=({0: torch.export.Dim("batch")} | sides,),
-        opset_version=OPSET,
-        dynamo=True,
-        verbose=False,
-    )
-    assert program is not None
-    for node in program.model.graph.all_nodes():
-        node.metadata_props.clear()  # stack traces, with the paths of this machine
-    if not isinstance(encoder.backbone, Int8Backbone):
-        return program.model_proto
-    backbone, rest = ModelProto.FromString(encoder.backbone.graph), program.model_proto
-    backbone.ir_version = rest.ir_version
-    return compose.merge_models(backbone, rest, [("readouts", "features")])
+def _graphs(run: Run) -> list[bytes]:
+    """The encoder's and the scorer's. A run that lacks them is left as it is."""
+    if run.has_graphs:
+        return [run.read(run.record.graphs[part]) for part in ("encoder", "scorer")]
+    encoder = read_encoder(run)
+    example = encoder.encode(made_up_pictures(*encoder.decoder.shape(1, 1)))
+    return [encoder_graph(encoder), scorer_graph(FittedScorer.load(run, read_head(run)), example)]
 
 
 def export(output: Path | None, *, run: Path | None, device: DeviceChoice, reporter: Reporter) -> Export:
-    folder, world = run_folder(run), start_world(device, reporter)
-    detector, output = Detector.load(folder, device="cpu"), output or folder / ONNX
-    decoder = decoder_of(detector.encoder)
+    folder = run_folder(run)
+    detector, output = Detector.load(folder, device=device), output or folder / ONNX
+    decoder, description = detector.model.encoder.decoder, detector.run.record.encoder or {}
     size, cell = decoder.size, decoder.cell if decoder.frame == "own" else None
-    with reporter.task("Exporting"), _quiet():
-        model = _model(detector, cell)
+    with reporter.task("Exporting"):
+        encoder, scorer = _graphs(detector.run)
+        if len(encoder) + len(scorer) > MOST_BYTES:
+            raise NoGraphError(
+                "This detector is over the 2 GiB that one ONNX file holds. Use `predict`, or `Detector`."
+            )
+        model = merged_graph(encoder, scorer, detector.calibration, detector.run.has_maps)
     preprocessing = {
         "size": size,
         "cell": cell,
@@ -124,13 +81,13 @@ def export(output: Path | None, *, run: Path | None, device: DeviceChoice, repor
         "dtype": "uint8",
         "colour": "RGB, as stored" if decoder.frame == "openood" else "sRGB, upright, transparency over white",
         "resize": _RESIZING[decoder.frame],
-        "frame": detector.encoder.frame,
-        "in_graph": {key: detector.encoder.description[key] for key in ("input_size", "mean", "std")},
+        "frame": decoder.frame,
+        "in_graph": {key: description[key] for key in ("input_size", "mean", "std")},
     }
     metadata = {
         "classes": json.dumps(detector.classes),
         "preprocessing": json.dumps(preprocessing),
-        "scorer": detector.judge.scorer,
+        "scorer": detector.run.recipe.verdict_scorer,
         "calibration_images": str(len(detector.calibration)),
         "verdict": "ood if p_value <= the false-alarm rate",
         "apexctl": __version__,
@@ -138,7 +95,6 @@ def export(output: Path | None, *, run: Path | None, device: DeviceChoice, repor
     helper.set_model_props(model, metadata)
     content = model.SerializeToString()
     with reporter.task("Checking the export"):
-        detector.encoder.to(world.device)
         session = open_session(content)
         for shape in {decoder.shape(1, 1), decoder.shape(1, 3)}:
             _check(session, detector, made_up_pictures(*shape))
@@ -150,12 +106,21 @@ def export(output: Path | None, *, run: Path | None, device: DeviceChoice, repor
     return Export(output, len(content), size, cell)
 
 
-def _check(session: Any, detector: Detector, pixels: Tensor) -> None:
-    """Refuse a graph that scores these pictures otherwise than `predict` does."""
-    expected = detector.judge(detector.encoder.encode(pixels)).scores
-    found = torch.from_numpy(session.run(["score"], {"pixels": pixels.numpy()})[0])
-    if not torch.allclose(found, expected, rtol=_TOLERANCE, atol=_TOLERANCE * float(detector.calibration.abs().mean())):
+def _check(session: Any, detector: Detector, pixels: Pixels) -> None:
+    """Refuse a graph that judges these pictures otherwise than `predict` does."""
+    embeddings, calibration = detector.model.encoder.encode(pixels), detector.calibration
+    expected, names = detector.model.scorer(embeddings), [output.name for output in session.get_outputs()]
+    found = dict(zip(names, session.run(None, {"pixels": pixels}), strict=True))
+    allowed = _TOLERANCE * (calibration.std() + 0.01 * np.abs(expected.scores))
+    agree = {
+        "scores": (np.abs(found["score"] - expected.scores) <= allowed).all(),
+        "classes": (found["class"] == expected.classes).all(),
+        "p-values": np.allclose(found["p_value"], p_values(found["score"], calibration), rtol=1e-5),
+        "maps": "map" not in found
+        or np.allclose(found["map"][0], heat_map(embeddings.grid(), *pixels.shape[1:3]), rtol=_TOLERANCE),
+    }
+    if wrong := [what for what, same in agree.items() if not same]:
         raise ApexError(
-            f"The exported graph gives other scores than the run ({found.tolist()}, not {expected.tolist()}), so it "
-            "was not written. Upgrade torch, onnxscript and onnxruntime, or use `predict`."
+            f"The exported graph gives other {' and '.join(wrong)} than the run, so it was not written. "
+            "Upgrade torch, onnxscript and onnxruntime, or use `predict`."
         )

@@ -4,21 +4,21 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from statistics import fmean
+from typing import Any
 
-from torch import Tensor
-
+from apexctl.building.fitted_scorer import FittedScorer
 from apexctl.data.benchmarks.openood import OPENOOD_GROUPS, Lists
 from apexctl.data.sources.listing import ReadOptions
-from apexctl.devices import DeviceChoice
-from apexctl.engine.encoded_sets import KNOWN, EncodedSets
+from apexctl.engine.evaluation import KNOWN, EncodedSets
 from apexctl.engine.masks import against_masks
 from apexctl.engine.ood_sets import choose_images, groups_of, or_default
 from apexctl.engine.processes import start_world
 from apexctl.engine.studies.leaderboard import leaderboard_figures, protocol_departures
 from apexctl.engine.studies.published import Published, departures, published_figures
 from apexctl.errors import ApexError, InputError
-from apexctl.judge import Judge
+from apexctl.hardware import DeviceChoice
 from apexctl.locations import run_folder
+from apexctl.method.statistics.calibration import Scores
 from apexctl.method.statistics.metrics import FPR95_MEANING, Metrics, Positive, detection_metrics
 from apexctl.method.statistics.pixel_metrics import PixelMetrics
 from apexctl.progress import SILENT, Reporter
@@ -26,7 +26,7 @@ from apexctl.recipe import Recipe
 from apexctl.run.files import METRICS, SCORES
 from apexctl.run.record import Record, Run
 from apexctl.run.writing import writing
-from apexctl.storage import write_json, write_tensors
+from apexctl.storage import write_arrays, write_json
 
 _INVERTED_AUROC = 40
 
@@ -97,12 +97,15 @@ def score(
     device: DeviceChoice = None,
     reporter: Reporter = SILENT,
 ) -> Evaluation:
-    """Measure each scorer on the known images against each OOD set, and keep the result for the report."""
+    """Each scorer's figures on the known images against each OOD set. The run keeps them for the report.
+
+    auroc = apexctl.score("unfamiliar/").results[0].auroc
+    """
     if positive not in (None, *FPR95_MEANING):
         raise InputError(f'positive is "{positive}"; it must be "id" or "ood".')
     opened, world = Run.trained(run_folder(run)), start_world(device, reporter)
     recipe = opened.recipe.with_settings({} if alpha is None else {"alpha": alpha})
-    names = _scorer_names(scorers, recipe, len(opened.classes))
+    names = _scorer_names(scorers, recipe, opened)
     sources = [ood] if isinstance(ood, str | Path) else ood
     dataset = opened.record.dataset
     groups = groups_of(or_default(sources, dataset, bool(recipe.leave_out)), dataset)
@@ -112,8 +115,8 @@ def score(
     )
 
     encoded = EncodedSets(opened, sets, reporter)
-    judges = [encoded.judge(name, recipe) for name in names]
-    scores = {judge.scorer: encoded.scores(judge) for judge in judges}
+    fitted = [encoded.scorer(name, recipe) for name in names]
+    scores = {scorer.name: encoded.scores(scorer) for scorer in fitted}
     results = [
         Result(scorer, name, len(by_set[name]), **vars(detection_metrics(by_set[KNOWN], by_set[name], positive)))
         for scorer, by_set in scores.items()
@@ -130,9 +133,9 @@ def score(
     published = published_figures(opened.record, names, list(sets.ood))
     if positive == "ood":  # the paper's FPR95 has the other meaning
         published = [replace(each, fpr95=None) for each in published]
-    has_masks = bool(recipe.patch_layers) and any(s.path in sets.masks for each in sets.ood.values() for s in each)
+    has_masks = opened.has_maps and any(s.path in sets.masks for each in sets.ood.values() for s in each)
     evaluation = Evaluation(
-        accuracy=encoded.accuracy(judges[0]),
+        accuracy=encoded.accuracy(fitted[0]),
         id_images=len(encoded.samples[KNOWN]),
         positive=positive,
         fpr95_meaning=FPR95_MEANING[positive],
@@ -146,7 +149,7 @@ def score(
     )
     evaluation = _beside_openood(evaluation, opened.record, [group for group in groups if group in OPENOOD_GROUPS])
     if world.is_main:
-        _store(encoded, judges[0], evaluation, scores, reporter)
+        _store(encoded, fitted[0], evaluation, scores, reporter)
     return evaluation
 
 
@@ -171,14 +174,12 @@ def _beside_openood(evaluation: Evaluation, record: Record, groups: list[str]) -
     return replace(evaluation, published=evaluation.published + figures, openood_caveats=caveats)
 
 
-def _scorer_names(asked: Sequence[str], recipe: Recipe, classes: int) -> list[str]:
+def _scorer_names(asked: Sequence[str], recipe: Recipe, run: Run) -> list[str]:
     """By default the run's own scorer; then, if that judges whole images, PAOS if it fits, and plain Mahalanobis."""
-    fitting = recipe.fitting_scorers(classes)
+    fitting = recipe.fitting_scorers(classes := len(run.classes))
     if not asked or "all" in asked:
         others = (
-            fitting
-            if asked
-            else [name for name in ("paos", "mahalanobis") if name in fitting and not recipe.patch_layers]
+            fitting if asked else [name for name in ("paos", "mahalanobis") if name in fitting and not run.has_maps]
         )
         asked = [recipe.verdict_scorer, *others]
     recipe.check_scorers(asked, classes)
@@ -195,22 +196,30 @@ def _group_mean(results: list[Result], scorer: str, group: str, sets: list[str])
 
 
 def _store(
-    encoded: EncodedSets, judge: Judge, evaluation: Evaluation, scores: dict[str, dict[str, Tensor]], reporter: Reporter
+    encoded: EncodedSets,
+    scorer: FittedScorer,
+    evaluation: Evaluation,
+    scores: dict[str, dict[str, Scores]],
+    reporter: Reporter,
 ) -> None:
     """A run that is read-only or busy can still be scored."""
-    folder = encoded.run.folder
-    columns = {**scores, "class": encoded.classes(judge)}
-    columns |= {"readouts": encoded.readouts} if encoded.run.recipe.patch_layers else {}
-    tensors = {
-        f"{column}.{i}": values for column, by_set in columns.items() for i, values in enumerate(by_set.values())
-    }
+    run, embeddings = encoded.run, encoded.embeddings.values()
+    arrays: dict[str, Any] = {f"{name}.{i}": each for name in scores for i, each in enumerate(scores[name].values())}
+    arrays |= {f"class.{i}": scorer(each).classes for i, each in enumerate(embeddings)}
+    if run.has_maps:
+        arrays |= {
+            f"set.{i}.{name}": getattr(each, name) for i, each in enumerate(embeddings) for name in ("h", "heat")
+        }
     sets = [
         {"name": name, "images": [[str(s.path.absolute()), s.name, s.label, s.digest] for s in samples]}
         for name, samples in encoded.samples.items()
     ]
     try:
-        with writing(folder):
-            write_tensors(folder / SCORES, tensors, {"sets": sets, "evaluation": asdict(evaluation)})
-            write_json(folder / METRICS, asdict(evaluation))
+        with writing(run.folder):
+            if Run.trained(run.folder).identity != run.identity:
+                raise ApexError(f"The detector in {run.folder} was replaced while they were being measured.")
+            notes = {"identity": run.identity, "sets": sets, "evaluation": asdict(evaluation)}
+            write_arrays(run.folder / SCORES, arrays, notes)
+            write_json(run.folder / METRICS, asdict(evaluation))
     except (ApexError, OSError) as error:
         reporter.warn(f"These figures were not saved for the report. {error}")

@@ -4,17 +4,18 @@ import hashlib
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import torch
 from joblib import Parallel, delayed
 from torch import Tensor
 
 from apexctl.data.splits import Splits
 from apexctl.data.vector_cache import VectorCache
-from apexctl.devices import DeviceChoice
-from apexctl.engine.features import SharedExtractor, starting_encoder
-from apexctl.engine.open_run import Request, make_plan, open_run
-from apexctl.engine.processes import current_world, start_world
+from apexctl.engine.learners.registry import learner_of
+from apexctl.engine.open_run import Request, begin, open_run
+from apexctl.engine.processes import current_world
 from apexctl.errors import counted
+from apexctl.hardware import DeviceChoice
 from apexctl.locations import run_folder
 from apexctl.method.bic import Sweep, apply_strategy, sweep
 from apexctl.models.encoder import pretrained_encoder
@@ -22,7 +23,7 @@ from apexctl.progress import SILENT, Reporter
 from apexctl.recipe import Recipe, Settings
 from apexctl.run.files import K
 from apexctl.run.record import Run
-from apexctl.storage import write_tensors
+from apexctl.tensor_files import write_tensors
 
 _PARALLEL_FROM = 3000  # images; below this, starting worker processes takes longer than the fits
 
@@ -47,15 +48,18 @@ def select_k(
     device: DeviceChoice = None,
     reporter: Reporter = SILENT,
 ) -> Selection:
-    """Fix the splits, and choose K from the training images alone."""
-    world, request = start_world(device, reporter), Request(run_folder(run), dataset, recipe, settings or {}, force)
-    plan = world.on_main(lambda: make_plan(request))
+    """Each class's K, chosen from the training images alone. It also fixes the splits.
+
+    k = apexctl.select_k("photos/").k
+    """
+    request = Request(run_folder(run), dataset, recipe, settings or {}, force)
+    world, plan = begin(request, device, reporter)
     with world.writing(request.folder):
         opened, splits = world.on_main(lambda: open_run(request, plan, reporter))
         k = choose_k(opened, splits, reporter)
     if not opened.recipe.objective_class.takes_k:
         reporter.warn(f"The {opened.recipe.objective} objective does not use these K.")
-    images = dict(zip(splits.classes, splits.labels(splits.train).bincount().tolist(), strict=True))
+    images = dict(zip(splits.classes, np.bincount(splits.labels(splits.train)).tolist(), strict=True))
     return Selection(dict(zip(splits.classes, k, strict=True)), images, opened.recipe.strategy, sum(k))
 
 
@@ -63,12 +67,12 @@ def choose_k(run: Run, splits: Splits, reporter: Reporter, backbone_features: Te
     """The run's K, chosen now if it has none. A frozen backbone's features need not be extracted twice."""
     world, recipe = current_world(), run.recipe
     if run.done("select-k"):
-        return run.tensors(K)["k"].tolist()
+        return run.arrays(K)["k"].tolist()
 
     chosen = {"k": torch.full((len(splits.classes),), recipe.k)}
     if recipe.strategy != "fixed":
         reusable = backbone_features if recipe.k_encoder is None else None
-        features = _features(recipe, splits, reporter) if reusable is None else reusable
+        features = _features(run, splits, reporter) if reusable is None else reusable
         sweeps = world.on_main(lambda: _sweep_classes(features, splits, recipe, reporter))
         chosen["k"] = torch.tensor(apply_strategy(recipe.strategy, [each.k for each in sweeps], recipe.seed))
         chosen["bic"] = torch.stack([torch.from_numpy(each.bic) for each in sweeps])
@@ -80,6 +84,7 @@ def choose_k(run: Run, splits: Splits, reporter: Reporter, backbone_features: Te
 
     def store() -> Run:
         write_tensors(run.folder / K, chosen)
+        run.seal(K)
         run.save("select-k")
         return run
 
@@ -87,13 +92,13 @@ def choose_k(run: Run, splits: Splits, reporter: Reporter, backbone_features: Te
     return chosen["k"].tolist()
 
 
-def _features(recipe: Recipe, splits: Splits, reporter: Reporter) -> Tensor:
+def _features(run: Run, splits: Splits, reporter: Reporter) -> Tensor:
+    recipe, learner = run.recipe, learner_of(run, reporter)
+    if recipe.k_encoder is None:
+        return learner.features(splits)
     with reporter.task("Loading the encoder"):
-        if recipe.k_encoder is None:
-            encoder = starting_encoder(recipe, splits, reporter)
-        else:
-            encoder = pretrained_encoder(*recipe.k_encoder, splits.native_size, recipe.frame, reporter=reporter)
-    return SharedExtractor.of(encoder).exactly(splits.train, "Encoding training images", reporter)[:, 0]
+        encoder = pretrained_encoder(*recipe.k_encoder, splits.native_size, recipe.frame, reporter=reporter)
+    return learner.encode(encoder.to(current_world().device).eval(), splits).embeddings.h
 
 
 def _sweep_classes(features: Tensor, splits: Splits, recipe: Recipe, reporter: Reporter) -> list[Sweep]:
@@ -102,10 +107,10 @@ def _sweep_classes(features: Tensor, splits: Splits, recipe: Recipe, reporter: R
         splits.labels(splits.train),
         (recipe.k_max, recipe.mixture_covariance, recipe.pca, recipe.seed, recipe.k_limit),
     )
-    points = [features[labels == label].numpy() for label in range(len(splits.classes))]
+    points = [features.numpy()[labels == label] for label in range(len(splits.classes))]
     keys = [hashlib.sha256(class_points.tobytes()).hexdigest()[:32] for class_points in points]
     with VectorCache("bic-" + "-".join(map(str, options)), reporter) as cache:
-        found = {key: Sweep(bic.numpy(), {}) for key, bic in cache.get([key for key in keys if key in cache]).items()}
+        found = {key: Sweep(row["bic"], {}) for key, row in cache.get([key for key in keys if key in cache]).items()}
         missing = [label for label, key in enumerate(keys) if key not in found]
         workers = Parallel(-1 if len(features) >= _PARALLEL_FROM and missing else 1, return_as="generator")
         with reporter.task("Fitting mixtures", len(missing)) as advance:
@@ -115,6 +120,6 @@ def _sweep_classes(features: Tensor, splits: Splits, recipe: Recipe, reporter: R
                 for k, cause in result.failures.items():
                     reporter.warn(f'Skipped K = {k} for "{splits.classes[label]}": {cause}')
                 if not result.failures:
-                    cache.put(keys[label], torch.from_numpy(result.bic))
+                    cache.put(keys[label], {"bic": result.bic})
                 advance()
     return [found[key] for key in keys]

@@ -1,39 +1,36 @@
 """The train stage: choose K if need be, train or resume, fit the scorer, calibrate."""
 
 from dataclasses import dataclass
+from functools import partial
+from itertools import compress
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
 
-from apexctl.data.pixel_cache import decode_all
+from apexctl.building.graphs import add_graphs
+from apexctl.building.stored import write_model
+from apexctl.data.samples import Sample
 from apexctl.data.splits import Splits
-from apexctl.devices import DeviceChoice
-from apexctl.engine.features import SharedExtractor, starting_encoder
-from apexctl.engine.open_run import Plan, Request, make_plan, open_run
-from apexctl.engine.processes import current_world, start_world
+from apexctl.engine.cached_encode import SampleEncoder
+from apexctl.engine.learners.base import table_of
+from apexctl.engine.learners.registry import learner_of
+from apexctl.engine.open_run import Plan, Request, begin, open_run
+from apexctl.engine.processes import current_world
 from apexctl.engine.stages.calibrate import store_calibration, warn_of_exports
 from apexctl.engine.stages.select_k import choose_k
-from apexctl.engine.training.checkpoints import Journal, check_trackers, read_log
-from apexctl.engine.training.frozen import cross_fit, finish, learn_frozen
-from apexctl.engine.training.learnt import Learnt
-from apexctl.engine.training.loop import run_loop
-from apexctl.engine.training.pace import warn_if_slow
-from apexctl.engine.training.patches import learn_patches
-from apexctl.engine.training.step import Trainer
-from apexctl.engine.training.views import PixelViews
-from apexctl.extraction import decoder_of
-from apexctl.judge import Judge
+from apexctl.engine.training.checkpoints import check_trackers, read_log
+from apexctl.hardware import DeviceChoice
 from apexctl.locations import run_folder
-from apexctl.method.neighbours import foreign
-from apexctl.models.encoder import Encoder
-from apexctl.models.heads import build_head
 from apexctl.progress import SILENT, Reporter
 from apexctl.recipe import Settings
-from apexctl.run.files import CALIBRATION
-from apexctl.run.record import Run
+from apexctl.run.calibration import read_calibration
+from apexctl.run.files import CALIBRATION, PROTOTYPES
+from apexctl.run.record import Run, TrainingImages
 from apexctl.run.writing import put_replacement_in_place
+from apexctl.runtime.model import load_model
+from apexctl.tensor_files import write_tensors
 
 
 @dataclass(frozen=True)
@@ -67,14 +64,18 @@ def train(
     device: DeviceChoice = None,
     reporter: Reporter = SILENT,
 ) -> Training:
-    """Take a run as far as its data allows. Calling it again resumes; on a finished run it does nothing."""
-    world, request = start_world(device, reporter), Request(run_folder(run), dataset, recipe, settings or {}, force)
-    finished = complete(request, world.on_main(lambda: make_plan(request)), reporter)
+    """What was learnt, after taking the run as far as its data allows. Calling it again resumes.
+
+    result = apexctl.train("photos/", run="apex-run", settings={"seed": 1})
+    """
+    request = Request(run_folder(run), dataset, recipe, settings or {}, force)
+    world, plan = begin(request, device, reporter)
+    finished = complete(request, plan, reporter)
     return world.on_main(lambda: _summary(finished))
 
 
 def complete(request: Request, plan: Plan, reporter: Reporter, *, calibrate: bool = True) -> Run:
-    """Do whichever stages the run has not finished."""
+    """Do whichever stages the run has not finished. Without `calibrate`, it can be scored but gives no verdicts."""
     world = current_world()
     check_trackers(plan.recipe)
     with world.writing(request.folder):
@@ -83,8 +84,10 @@ def complete(request: Request, plan: Plan, reporter: Reporter, *, calibrate: boo
             reporter.note(f"{run.folder} is already trained.")
         else:
             _train(run, splits, reporter)
-        if calibrate and not run.done("calibrate"):
-            _calibrate(run, splits, reporter)
+        if calibrate:
+            run = world.on_main(lambda: add_graphs(run, reporter))
+            if not run.done("calibrate"):
+                _calibrate(run, splits, reporter)
         if run.folder != request.folder:
             run = world.on_main(lambda: _replace(request.folder, reporter))
     return run
@@ -97,35 +100,25 @@ def _replace(folder: Path, reporter: Reporter) -> Run:
     return Run.trained(folder)
 
 
-def _k(run: Run, splits: Splits, reporter: Reporter, h: Tensor | None = None) -> list[int]:
+def _k(run: Run, splits: Splits, reporter: Reporter, h: Tensor | None) -> list[int]:
     """Only APEX needs K chosen; the other objectives bring their own."""
     return choose_k(run, splits, reporter, h) if run.recipe.objective_class.takes_k else [1] * len(run.classes)
 
 
 def _train(run: Run, splits: Splits, reporter: Reporter) -> None:
-    world, recipe, labels = current_world(), run.recipe, splits.labels(splits.train)
-    torch.manual_seed(recipe.seed)
-    with reporter.task("Loading the backbone"):
-        encoder = starting_encoder(recipe, splits, reporter)
-    probes = None
-    if recipe.frozen:
-        if recipe.patch_layers:
-            readouts, probes = learn_patches(encoder, splits, recipe.seed, reporter)
-        else:
-            readouts = SharedExtractor.of(encoder).exactly(splits.train, "Encoding training images", reporter)
-        k = _k(run, splits, reporter, readouts[:, 0])
-        learnt = learn_frozen(readouts, labels, k, recipe, reporter, run.folder)
-    else:
-        warn_if_slow(encoder, recipe, len(labels), reporter)
-        learnt = _train_network(encoder, run, splits, _k(run, splits, reporter), reporter)
+    world = current_world()
+    torch.manual_seed(run.recipe.seed)
+    encoder, learnt, cross_fitted = learner_of(run, reporter).learn(
+        splits, partial(_k, run, splits, reporter), run.folder
+    )
 
     def store() -> Run:
-        judge = learnt.judge(recipe)
-        run.write_model(encoder.cpu(), learnt.head)
-        run.write_features(learnt.readouts, labels, learnt.trusted, probes)
-        judge.save(run)
+        learnt.scorer(run.recipe).save(run)
+        write_model(run, encoder, learnt.head)
+        embeddings, labels = learnt.images.embeddings.map(Tensor.numpy), learnt.images.labels.numpy()
+        run.write_features(TrainingImages(embeddings, labels, learnt.trusted.numpy()), cross_fitted)
         if learnt.prototypes:
-            run.write_prototypes(learnt.prototypes)
+            write_tensors(run.folder / PROTOTYPES, vars(learnt.prototypes))
         run.record.processes, run.record.device = world.size, world.device.type
         run.seal()
         run.save("train")
@@ -135,33 +128,28 @@ def _train(run: Run, splits: Splits, reporter: Reporter) -> None:
         run.record = world.on_main(store).record
 
 
-def _train_network(encoder: Encoder, run: Run, splits: Splits, k: list[int], reporter: Reporter) -> Learnt:
-    world, recipe, labels = current_world(), run.recipe, splits.labels(splits.train)
-    views = PixelViews(decode_all(splits.train, decoder_of(encoder), reporter), recipe, world.device)
-    torch.manual_seed(recipe.seed)
-    head = build_head(recipe, encoder.backbone.dim, len(k))
-    trainer = Trainer(encoder.ready_to_train(world.device), head, views, labels, k, recipe)
-    run_loop(Journal(trainer, run.folder), "Training", reporter)
-    world.adopt_buffers(encoder)
-    readouts = SharedExtractor.of(encoder).exactly(splits.train, "Encoding training images", reporter)
-    return finish(trainer, readouts, reporter)
-
-
 def _calibrate(run: Run, splits: Splits, reporter: Reporter) -> None:
-    recipe = run.recipe
-    if splits.calibration:
-        encoder, head = run.read_model()
-        readouts = SharedExtractor.of(encoder).exactly(splits.calibration, "Encoding calibration images", reporter)
-        odd = None
-        if len(run.classes) == 1:
-            h = torch.cat([run.read_features()[0][:, 0], readouts[:, 0]])
-            odd = foreign(normalize(h, dim=1))[-len(readouts) :]
-        store_calibration(run, Judge.load(run, head)(readouts).scores, "held-out", reporter, odd)
-    elif recipe.frozen and recipe.calibration_fraction:
-        (readouts, labels, _), pictures = run.read_features(), [sample.picture for sample in splits.train]
-        scores = cross_fit(readouts, labels, pictures, _k(run, splits, reporter), recipe, reporter, run.read_probes())
-        if len(scores):
-            store_calibration(run, scores, "cross-fit", reporter)
+    """On the held-out images, by the very model that will give verdicts; or else by cross-fitting."""
+    world, learner, trained = current_world(), learner_of(run, reporter), run.read_features().embeddings
+    if samples := splits.calibration:
+        model = load_model(run, world.device)
+        embeddings = SampleEncoder(model.encoder, world, reporter).encode(samples, "Encoding calibration images")
+        odd = learner.foreign(torch.from_numpy(np.concatenate([trained.h, embeddings.h])))[len(trained) :].numpy()
+        store_calibration(run, samples, embeddings, model.scorer(embeddings).scores, "held-out", world, reporter, odd)
+    elif run.recipe.calibration_fraction:
+        images, cross_fitted = table_of(splits, trained.map(torch.from_numpy)), run.read_cross_fitted()
+        if found := learner.cross_fit(images, partial(_k, run, splits, reporter), cross_fitted):
+            samples, embeddings = (
+                [splits.train[row] for row in found.rows],
+                (cross_fitted or trained)[found.rows.numpy()],
+            )
+            store_calibration(run, samples, embeddings, found.scores, "cross-fit", world, reporter)
+
+
+def foreign_images(run: Run, splits: Splits) -> list[Sample]:
+    """The training and calibration images that look foreign. The run learnt from none of them."""
+    held = run.arrays(CALIBRATION).get("foreign", ()) if run.done("calibrate") else ()
+    return [*compress(splits.train, ~run.read_features().trusted), *compress(splits.calibration, held)]
 
 
 def _summary(run: Run) -> Training:
@@ -177,7 +165,7 @@ def _summary(run: Run) -> Training:
         steps=int(last.get("step", 0)),
         processes=run.record.processes or 1,
         loss=last.get("loss"),
-        calibration_images=len(run.tensors(CALIBRATION)["scores"]) if run.done("calibrate") else 0,
+        calibration_images=len(read_calibration(run).scores) if run.done("calibrate") else 0,
         device=run.record.device,
-        foreign=[sample.name for sample in run.foreign(run.read_splits())],
+        foreign=[sample.name for sample in foreign_images(run, run.read_splits())],
     )

@@ -13,10 +13,12 @@ from accelerate.tracking import get_available_trackers
 from apexctl.engine.training.step import Trainer
 from apexctl.errors import ApexError, InputError
 from apexctl.method.objectives.base import PrototypeObjective
-from apexctl.method.quality import COLLISION_THRESHOLD, separation
+from apexctl.method.quality import separation
+from apexctl.method.ratings import COLLISION_THRESHOLD
 from apexctl.recipe import Recipe
 from apexctl.run.files import CHECKPOINT, LOG, TRACKERS
-from apexctl.storage import Tensors, write_tensors, write_text
+from apexctl.storage import write_text
+from apexctl.tensor_files import Tensors, write_tensors
 
 Row = dict[str, float]
 

@@ -7,7 +7,7 @@ import torch
 
 from apexctl.engine.processes import current_world
 from apexctl.engine.training.optimising import Schedule, compute_dtype
-from apexctl.models.encoder import Encoder
+from apexctl.models.encoder import TorchEncoder
 from apexctl.progress import Reporter, duration
 from apexctl.recipe import Recipe
 
@@ -15,7 +15,7 @@ _TOO_LONG_SECONDS = 24 * 3600
 _SMALL_JOB = 10**9  # pixels over all views; not worth timing
 
 
-def warn_if_slow(encoder: Encoder, recipe: Recipe, images: int, reporter: Reporter) -> None:
+def warn_if_slow(encoder: TorchEncoder, recipe: Recipe, images: int, reporter: Reporter) -> None:
     """Time a few views now, because choosing K and decoding can delay the first real step by an hour."""
     world, schedule = current_world(), Schedule.of(recipe, images)
     views = 2 * recipe.objective_class.turns * schedule.batch_size * schedule.steps / world.size

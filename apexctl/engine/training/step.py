@@ -15,7 +15,7 @@ from apexctl.method.clusters import cluster_centres
 from apexctl.method.objectives.base import Batch, Loss, PrototypeObjective, Sizes
 from apexctl.models.heads import Head
 from apexctl.recipe import Recipe
-from apexctl.storage import Tensors
+from apexctl.tensor_files import Tensors
 
 _START_IMAGES = 256  # a class, for placing its first prototypes
 

@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from apexctl.data.images.augment import DRAWS, Augmentation
 from apexctl.data.images.decode import Pixels
+from apexctl.embeddings import Embeddings
+from apexctl.engine.training.augment import DRAWS, Augmentation
 from apexctl.recipe import Recipe
 
 _ORDER, _VIEWS, _OBJECTIVE = range(3)
@@ -75,8 +76,8 @@ class PixelViews:
 class FeatureViews:
     """For a frozen backbone: a view is the image's features with some of them dropped."""
 
-    def __init__(self, readouts: Tensor, recipe: Recipe, device: torch.device) -> None:
-        self.features = readouts[:, : recipe.objective_class.turns].to(device)
+    def __init__(self, embeddings: Embeddings[Tensor], recipe: Recipe, device: torch.device) -> None:
+        self.features = (embeddings.h[:, None] if embeddings.turns is None else embeddings.turns).to(device)
         self.dropout, self.device = recipe.feature_dropout, device
 
     def plain(self, indices: Tensor) -> Tensor:

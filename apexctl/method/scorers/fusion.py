@@ -10,11 +10,12 @@ is one kind of thing. Where it is many, or there are no labels, w falls to 0 and
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from apexctl.method.clusters import modes
 from apexctl.method.neighbours import discounts, label_weight
 from apexctl.method.prototypes import prototype_slots
-from apexctl.method.scorers.base import Evidence, Features, State
+from apexctl.method.scorers.base import ScorerInput, State, TrainingData
 from apexctl.method.scorers.ridge import in_turn, kernel, kernel_ridge
 from apexctl.method.settings import ScorerConstants
 
@@ -31,14 +32,20 @@ def weight_of_labels(h: Tensor, labels: Tensor, constants: ScorerConstants) -> f
     return label_weight(h, labels) if asked == "auto" or labels.max() == 0 else asked
 
 
+def _unit_embeddings(features: ScorerInput) -> Tensor:
+    """[B, R, D]: h, and the mean patch token if there is one."""
+    h, patch_mean = features.embeddings.h, features.embeddings.patch_mean
+    return normalize(torch.stack([h] if patch_mean is None else [h, patch_mean], dim=1), dim=2)
+
+
 def _slots(counts: list[int]) -> Tensor:
     """Consecutive runs of indices as rows, each filled up with its first."""
     slots = prototype_slots(counts)
     return torch.where(slots < 0, slots[:, :1], slots)
 
 
-def fit_fusion(evidence: Evidence) -> State:
-    rated, readouts, labels = evidence.prototypes, evidence.features.readouts, evidence.labels
+def fit_fusion(data: TrainingData) -> State:
+    rated, readouts, labels = data.prototypes, _unit_embeddings(data.features), data.labels
     assert rated is not None
     total = rated.samples * rated.cohesion
     cohesion = (total + PRIOR_IMAGES * total.sum() / rated.samples.sum()) / (rated.samples + PRIOR_IMAGES)
@@ -47,8 +54,8 @@ def fit_fusion(evidence: Evidence) -> State:
         "slots": _slots(rated.classes.bincount().tolist()),
     }
     groups = labels[None]
-    if (weight := weight_of_labels(readouts[:, 0], labels, evidence.constants)) < 1:
-        size = max(evidence.constants.mode_size, len(labels) / MOST_MODES)
+    if (weight := weight_of_labels(readouts[:, 0], labels, data.constants)) < 1:
+        size = max(data.constants.mode_size, len(labels) / MOST_MODES)
         groups = torch.stack([labels, *(modes(readouts[:, 0], labels, size * s, i) for i, s in enumerate(SCALES))])
         slots = _slots((groups.amax(dim=1) + 1).tolist())
         groups, bank = groups + slots[:, :1], readouts[in_turn(labels, MOST_NEIGHBOURS)].transpose(0, 1)
@@ -63,8 +70,8 @@ def fit_fusion(evidence: Evidence) -> State:
     return state | {"landmarks": landmarks, "coefficients": coefficients}
 
 
-def score_fusion(state: State, features: Features) -> Tensor:
-    readouts = features.readouts.transpose(0, 1)
+def score_fusion(state: State, features: ScorerInput) -> Tensor:
+    readouts = _unit_embeddings(features).transpose(0, 1)
     votes = (kernel(readouts, state["landmarks"]) @ state["coefficients"]).mean(dim=0)
     resemblance = (features.outputs @ state["prototypes"].T)[:, state["slots"]].amax(dim=2)
     by_labels = TEMPERATURE * ((resemblance + votes[:, : len(state["slots"])]) / TEMPERATURE).logsumexp(dim=1)

@@ -3,21 +3,22 @@
 import math
 from dataclasses import dataclass
 
-import torch
-from torch import Tensor
+import numpy as np
+
+from apexctl.method.statistics.calibration import Scores
 
 DRIFT_LEVEL = 0.01
 MIN_DRIFT_IMAGES = 10
 
 
-def benjamini_hochberg(p: Tensor, rate: float) -> float:
+def benjamini_hochberg(p: Scores, rate: float) -> float:
     """The largest p-value to flag, or 0: the largest p_(k) ≤ k · rate / m.
 
     Conformal p-values share a calibration set, but depend on each other in a way that keeps the bound
     (Bates et al., arXiv 2104.08279).
     """
-    ordered = p.double().sort().values
-    passing = ordered[ordered * len(p) <= rate * torch.arange(1, len(p) + 1).double()]
+    ordered = np.sort(p.astype(np.float64))
+    passing = ordered[ordered * len(p) <= rate * np.arange(1, len(p) + 1)]
     return float(passing[-1]) if len(passing) else 0.0
 
 
@@ -36,17 +37,22 @@ class Drift:
     stranger_share: float
 
 
-def drift(scores: Tensor, calibration: Tensor) -> Drift | None:
+def drift(scores: Scores, calibration: Scores) -> Drift | None:
     """A Mann-Whitney test of whether the batch scores higher than the calibration images; None if it is too small.
 
     It is one-sided, because a batch that looks more familiar does no harm, and after cross-fitting is to be expected.
     """
-    scores = scores.nan_to_num(torch.inf).unique()  # copies of a file are one piece of evidence
+    scores = np.unique(np.nan_to_num(scores, nan=np.inf))  # copies of a file are one piece of evidence
     if len(scores) < MIN_DRIFT_IMAGES:
         return None
-    from scipy.stats import mannwhitneyu  # slow to load, and not needed for a single verdict
+    wins, p_value = _mann_whitney(scores, calibration)
+    return Drift(p_value <= DRIFT_LEVEL, p_value, DRIFT_LEVEL, wins / len(scores) / len(calibration))
 
-    wins, p_value = mannwhitneyu(scores.numpy(), calibration.numpy(), alternative="greater")
-    return Drift(
-        bool(p_value <= DRIFT_LEVEL), float(p_value), DRIFT_LEVEL, float(wins) / len(scores) / len(calibration)
-    )
+
+def _mann_whitney(first: Scores, second: Scores) -> tuple[float, float]:
+    """The pairs that `first` wins, ties counting half, and the one-sided p-value by the normal approximation."""
+    ordered, pairs, count = np.sort(second), len(first) * len(second), len(first) + len(second)
+    wins = float(np.searchsorted(ordered, first, "left").sum() + np.searchsorted(ordered, first, "right").sum()) / 2
+    ties = np.unique(np.concatenate([first, second]), return_counts=True)[1].astype(np.float64)
+    variance = pairs / 12 * (count + 1 - (ties**3 - ties).sum() / (count * (count - 1)))
+    return wins, math.erfc((wins - pairs / 2 - 0.5) / math.sqrt(2 * variance)) / 2

@@ -1,27 +1,30 @@
 """From a score to a verdict with a known false-alarm rate: conformal p-values."""
 
 import math
+from typing import Any
 
-import torch
-from torch import Tensor
+import numpy as np
+from numpy.typing import NDArray
 
 from apexctl.errors import InputError, counted
+
+Scores = NDArray[np.floating[Any]]
 
 DEFAULT_RATE = 0.05
 
 
-def _rounded_up(calibration: Tensor) -> Tensor:
-    """A calibration image must tie with its own score under another batch's or runtime's rounding.
+def rounded_up(calibration: Scores) -> Scores:
+    """The calibration scores, sorted, and raised so that an image ties with itself under any runtime's rounding.
 
     Raising the scores can only lower the false-alarm rate.
     """
-    return calibration + 5e-5 * (calibration.abs() + calibration.abs().mean())
+    return np.sort(calibration + 5e-5 * (np.abs(calibration) + np.abs(calibration).mean()))
 
 
-def p_values(scores: Tensor, calibration: Tensor) -> Tensor:
-    """p = (1 + number of calibration scores ≥ s) / (n + 1), in float64. A NaN score gets the lowest p."""
-    at_least = (_rounded_up(calibration) >= scores[:, None]).sum(dim=1)
-    return (1 + at_least).double() / (len(calibration) + 1)
+def p_values(scores: Scores, calibration: Scores) -> NDArray[np.float64]:
+    """p = (1 + number of calibration scores ≥ s) / (n + 1). A NaN score gets the lowest p."""
+    at_least = len(calibration) - np.searchsorted(rounded_up(calibration), scores)
+    return (1 + at_least) / (len(calibration) + 1)
 
 
 def images_needed(rate: float) -> int:
@@ -42,25 +45,7 @@ def check_rate(rate: float, images: int, kind: str = "false-alarm") -> None:
         )
 
 
-def threshold(calibration: Tensor, rate: float) -> float:
+def threshold(calibration: Scores, rate: float) -> float:
     """The score above which p ≤ `rate`; infinite if the rate cannot be met."""
-    reachable = torch.arange(1, len(calibration) + 1).double() / (len(calibration) + 1)
-    rank = int((reachable <= rate).sum())
-    return float(_rounded_up(calibration).sort(descending=True).values[rank - 1]) if rank else math.inf
-
-
-def assign_folds(labels: Tensor, content: Tensor, folds: int) -> Tensor:
-    """Deal each class's images into folds [N] for cross-fitting.
-
-    Images with equal `content` share a fold. A class that would lie wholly in one gets -1, and is never held out.
-    """
-    fold, dealt = torch.full((int(content.max()) + 1,), -2), 0
-    classes = [content[labels == label].unique() for label in labels.unique()]
-    for own in classes:
-        new = own[fold[own] == -2]
-        fold[new] = (dealt + torch.arange(len(new))) % folds if len(own) > 1 else -1
-        dealt += len(new) if len(own) > 1 else 0
-    for own in classes:
-        if len(fold[own].unique()) == 1:
-            fold[own] = -1
-    return fold[content]
+    rank = int((np.arange(1, len(calibration) + 1) / (len(calibration) + 1) <= rate).sum())
+    return float(rounded_up(calibration)[-rank]) if rank else math.inf

@@ -8,6 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from apexctl.embeddings import Embeddings
 from apexctl.errors import InputError
 from apexctl.models.backbone import Backbone
 from apexctl.models.hub.blocks import find_blocks
@@ -43,7 +44,7 @@ class HubBackbone(Backbone):
             if "mask_token" in key or ("pooler." in key and self.readout.feature != "pooled"):
                 parameter.detach().zero_()  # these may be random, and would give every load its own cache key
         use_pointwise_linear(self.model)
-        self.dim = self._try_out(name, size).shape[2]
+        self.dim = self._try_out(name, size).h.shape[1]
 
     @classmethod
     def load(cls, folder: Path, description: dict[str, Any]) -> Self:
@@ -56,18 +57,18 @@ class HubBackbone(Backbone):
         return self.readout.prefix_tokens
 
     @torch.no_grad()
-    def _try_out(self, name: str, size: int) -> Tensor:
+    def _try_out(self, name: str, size: int) -> Embeddings[Tensor]:
         try:
-            readouts = self(torch.linspace(-1, 1, 3 * size * size).view(1, 3, size, size))
+            embeddings: Embeddings[Tensor] = self(torch.linspace(-1, 1, 3 * size * size).view(1, 3, size, size))
         except (ValueError, RuntimeError, AssertionError) as error:
             raise InputError(f'"{name}" cannot take images of {size} px ({error}). Set another size.') from error
         except (TypeError, AttributeError) as error:
             raise InputError(f'"{name}" does not pool an image into features ({error}). Use another model.') from error
-        if not (readouts.isfinite().all() and readouts[:, 0].any()):
+        if not (all(each.isfinite().all() for each in embeddings.named().values()) and embeddings.h.any()):
             raise InputError(f'"{name}" gives features that are all zero or not finite. Get its weights again.')
-        return readouts
+        return embeddings
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor) -> Embeddings[Tensor]:
         options: dict[str, Any] = dict(self._options)
         config = self.model.config
         if config.model_type == "vit_mae" and not config.mask_ratio:
@@ -78,10 +79,10 @@ class HubBackbone(Backbone):
         return self.readout(self.model(pixel_values=x, **options))
 
     def freeze_unused(self) -> None:
-        """Freeze what the readouts do not depend on, such as a pooling head: several processes would wait for it."""
+        """Freeze what the embeddings do not depend on, such as a pooling head: several processes would wait for it."""
         parameters = [parameter for parameter in self.parameters() if parameter.requires_grad]
-        readouts = self(torch.zeros(1, 3, *[self.description["size"]] * 2))
-        gradients = torch.autograd.grad(readouts.sum(), parameters, allow_unused=True)
+        embeddings = self(torch.zeros(1, 3, *[self.description["size"]] * 2)).named().values()
+        gradients = torch.autograd.grad([each.sum() for each in embeddings], parameters, allow_unused=True)
         for parameter, gradient in zip(parameters, gradients, strict=True):
             parameter.requires_grad_(gradient is not None)
 

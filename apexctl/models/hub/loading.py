@@ -82,6 +82,8 @@ def load_model(name: str, config: Any, size: int) -> Any:
         )
     if missing := [key for key in report["missing_keys"] if not any(part in key for part in _OPTIONAL)]:
         raise InputError(f'The weights of "{name}" lack {some(sorted(missing), 3)}. Download or save them again.')
+    for tensor in (*model.parameters(), *model.buffers()):
+        tensor.data = tensor.data.clone()  # or it stays mapped to its file, and changes when that is overwritten
     if config.model_type.startswith("dinov2"):
         _resize_positions(model, size)
     return model.eval()

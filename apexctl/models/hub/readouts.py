@@ -3,34 +3,32 @@
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
-import torch
 from torch import Tensor
 
+from apexctl.embeddings import Embeddings
 from apexctl.errors import InputError
 
 
 @dataclass(frozen=True)
 class Readout:
-    """How a model's output becomes readouts [B, R, D]. A run records these fields, so their meanings are fixed."""
+    """How a model's output becomes embeddings. A run records these fields, so their meanings are fixed."""
 
     feature: Literal["first_token", "pooled", "mean"]
     """The class token, the model's own pooled output, or the mean over positions."""
     prefix_tokens: int = 0
     """The class, distillation and register tokens that come before the patches."""
     patch_mean: bool = False
-    """Whether the mean of the patch tokens is a second readout."""
+    """Whether the mean of the patch tokens is read too."""
 
-    def __call__(self, output: Any) -> Tensor:
+    def __call__(self, output: Any) -> Embeddings[Tensor]:
         hidden = output.last_hidden_state
         if self.feature == "pooled":
             h = output.pooler_output.flatten(1)
         elif hidden.dim() == 4:
-            return hidden.mean(dim=(2, 3))[:, None]
+            return Embeddings(hidden.mean(dim=(2, 3)))
         else:
             h = hidden[:, 0] if self.feature == "first_token" else hidden.mean(dim=1)
-        if not self.patch_mean:
-            return h[:, None]
-        return torch.stack([h, hidden[:, self.prefix_tokens :].mean(dim=1)], dim=1)
+        return Embeddings(h, hidden[:, self.prefix_tokens :].mean(dim=1) if self.patch_mean else None)
 
 
 _CLASS_TOKEN = Readout("first_token", 1, patch_mean=True)

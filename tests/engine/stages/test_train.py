@@ -19,7 +19,7 @@ from apexctl.engine.training.step import Trainer
 from apexctl.models.encoder import build_encoder
 from apexctl.recipe import Recipe, load_recipe
 from apexctl.run.writing import writing
-from apexctl.storage import Tensors
+from apexctl.tensor_files import Tensors
 
 RUN = Path("apex-run")
 STEPS_PER_EPOCH = 3

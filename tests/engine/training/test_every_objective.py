@@ -6,7 +6,7 @@ import pytest
 import torch
 from support import every_objective
 from support.images import write_classes
-from support.running import answer, cli, stored_tensors, two_processes
+from support.running import answer, assert_exports_its_verdicts, cli, stored_tensors, two_processes
 
 import apexctl
 from apexctl.engine.training.checkpoints import read_log
@@ -62,8 +62,8 @@ def test_a_run_that_dies_resumes_to_identical_tensors(home, monkeypatch, kind, o
     assert len(read_log(Path("resumed"))) == 2
     runs = [train(home, kind, objective, name) for name in ("straight", "resumed")]
     torch.testing.assert_close(*map(stored_tensors, runs), rtol=0, atol=0)
-    if "outlier" in (log := read_log(runs[1]))[0]:
-        assert [row["outlier"] > 0 for row in log] == [False, False, True]
+    began = [row.get("outlier", 0) > 0 for row in read_log(runs[1])]
+    assert began == [False, False, objective in ("vos", "npos")]
 
 
 @pytest.mark.parametrize("objective", ["vos", "npos", "csi", "dmpl-like"])
@@ -76,7 +76,7 @@ def test_the_newer_rivals_give_verdicts_by_their_own_scorers(trained, photos, st
 
 def test_a_csi_run_exports_all_four_turns(trained, strangers):
     trained("scratch", "--set", "objective=csi", "--set", "width=8", "--epochs", 12)
-    assert answer("export")["bytes"]  # it refuses a graph whose scores differ
+    assert_exports_its_verdicts(strangers)
 
 
 def test_an_outlier_term_that_never_begins_is_reported(home):
@@ -84,12 +84,15 @@ def test_an_outlier_term_that_never_begins_is_reported(home):
     assert "never began" in cli("train", "--dataset", home / "images", *flags).stderr
 
 
-def test_training_views_and_readouts_turn_alike_and_anticlockwise():
+def test_training_views_and_embeddings_turn_alike_and_anticlockwise():
     recipe = Recipe(objective="csi", backbone="pixels", image_size=4, crop_area=1, flip=False, jitter=0, grey=0)
     pixels = torch.zeros(1, 4, 4, 3, dtype=torch.uint8)
     pixels[0, 0, 3] = 255
     corners = [3, 0, 12, 15]  # top right, top left, bottom left, bottom right
-    readouts, step = build_encoder(recipe, 4).encode(pixels), (torch.tensor([0]), slice(None), step_generator(0, 0))
-    assert readouts[0, :, :16].argmax(dim=1).tolist() == corners
-    for views in (PixelViews(pixels.numpy(), recipe, pixels.device), FeatureViews(readouts, recipe, pixels.device)):
+    embeddings, step = (
+        build_encoder(recipe, 4).embeddings(pixels),
+        (torch.tensor([0]), slice(None), step_generator(0, 0)),
+    )
+    assert embeddings.turns[0, :, :16].argmax(dim=1).tolist() == corners
+    for views in (PixelViews(pixels.numpy(), recipe, pixels.device), FeatureViews(embeddings, recipe, pixels.device)):
         assert views.augmented(*step).flatten(1)[:, :16].argmax(dim=1).tolist() == 2 * corners

@@ -15,7 +15,7 @@ from apexctl.method.objectives import npos, vos
 from apexctl.method.objectives.base import Batch, Sizes
 from apexctl.method.objectives.csi import mean_over_turns
 from apexctl.method.objectives.outliers import Queues
-from apexctl.method.scorers.base import Features
+from apexctl.method.scorers.base import ScorerInput
 from apexctl.method.scorers.registry import SCORERS
 from apexctl.recipe import Recipe
 
@@ -49,7 +49,7 @@ def step(objective, worked, head, progress):
 
 
 def score(name, logits):
-    return SCORERS[name].score({}, Features(None, None, None, logits, None))
+    return SCORERS[name].score({}, ScorerInput(None, None, None, logits, None))
 
 
 @pytest.fixture

@@ -11,7 +11,8 @@ from apexctl.method.objectives.cider import CiderLoss
 from apexctl.method.objectives.palm import PalmLoss
 from apexctl.method.objectives.registry import OBJECTIVES
 from apexctl.method.objectives.supcon import SupConLoss
-from apexctl.method.quality import confidence, rate_prototypes
+from apexctl.method.quality import rate_prototypes
+from apexctl.method.ratings import confidence
 from apexctl.method.sinkhorn import sinkhorn_per_class
 from apexctl.recipe import Recipe
 
@@ -55,7 +56,10 @@ def test_quality_meets_the_worked_step_exactly_and_as_a_corrected_average():
     for cohesion, separation in (rated.terms(Recipe(quality=source)) for source in ("exact", "moving-average")):
         meets(cohesion, APEX["cohesion"])
         meets(separation, APEX["separation"])
-        meets(confidence(cohesion + separation, rated.classes, TAU_Q), APEX["confidence"])
+        meets(
+            torch.from_numpy(confidence((cohesion + separation).numpy(), rated.classes.numpy(), TAU_Q)),
+            APEX["confidence"],
+        )
 
 
 def test_palm_meets_its_authors_values():

@@ -8,11 +8,12 @@ from sklearn.kernel_ridge import KernelRidge
 from torch import nn
 from torch.nn.functional import normalize, one_hot
 
+from apexctl.embeddings import Embeddings
 from apexctl.errors import InputError
 from apexctl.method.clusters import modes
 from apexctl.method.gaussians import class_means, fit_gaussians, mahalanobis
 from apexctl.method.quality import QualityAverage, rate_prototypes
-from apexctl.method.scorers.base import Evidence, Features
+from apexctl.method.scorers.base import ScorerInput, TrainingData
 from apexctl.method.scorers.logits import odin_inputs, score_odin
 from apexctl.method.scorers.registry import SCORERS
 from apexctl.method.scorers.ridge import kernel, kernel_ridge
@@ -37,17 +38,16 @@ class Toy:
         scorer, recipe = SCORERS[name], Recipe(quality="exact", **settings)
 
         def features(x):
-            return Features(
+            return ScorerInput(
                 x,
-                torch.stack([x, normalize(x + 1, dim=1)], dim=1),
+                Embeddings(x, normalize(x + 1, dim=1), hottest=torch.arange(10.0).expand(len(x), -1)),
                 x,
                 self.logits(x) if scorer.needs in ("logits", "turns") else x,
                 3 * x,
-                torch.arange(20.0).expand(len(x), -1),
             )
 
-        evidence = Evidence(features(self.x), self.labels, recipe, self.rated, (self.weight, self.bias))
-        return scorer.score(scorer.fit(evidence), features(x))
+        data = TrainingData(features(self.x), self.labels, recipe, self.rated, (self.weight, self.bias))
+        return scorer.score(scorer.fit(data), features(x))
 
 
 def rank_alike(ours, theirs):
@@ -112,7 +112,7 @@ def test_odin_nudges_and_ranks_as_pytorch_ood_does():
     x, std = torch.randn(100, 3, 4, 4, dtype=torch.float64), [0.2, 0.25, 0.3]
     nudged = odin_inputs(model, x, torch.tensor(std).view(3, 1, 1))
     torch.testing.assert_close(nudged, peer.odin_preprocessing(model, x, norm_std=std))
-    assert rank_alike(score_odin({}, Features(x, x, x, model(nudged), x)), peer.ODIN(model, norm_std=std).predict(x))
+    assert rank_alike(score_odin({}, ScorerInput(x, x, x, model(nudged), x)), peer.ODIN(model, norm_std=std).predict(x))
 
 
 def test_the_pooled_variance_weighs_classes_by_their_size():

@@ -51,7 +51,7 @@ def test_a_model_is_downloaded_once_whole_or_in_shards(shard_size, hub, save_mod
     backbone = HubBackbone("someone/model", 32)
     assert not hub.requests
     assert backbone.mean == (0.1, 0.2, 0.3)
-    torch.testing.assert_close(backbone(x)[:, 0], model(x).pooler_output, atol=1e-4, rtol=0)
+    torch.testing.assert_close(backbone(x).h, model(x).pooler_output, atol=1e-4, rtol=0)
 
 
 @pytest.mark.parametrize("load", [weights_file, lambda name: HubBackbone(name, 32)], ids=["weights", "backbone"])

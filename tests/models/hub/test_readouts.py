@@ -39,18 +39,22 @@ def pooled_and_patches(output):
     return [output.pooler_output, patches(output.last_hidden_state)]
 
 
+def stacked(embeddings):
+    return torch.stack(list(embeddings.named().values()), dim=1)
+
+
 def check(expected, tmp_path, size=32):
     """./model gives these readouts, and the same ones after it is saved and loaded."""
     encoder = build_encoder(Recipe(backbone="model", image_size=size, train_blocks=0), size).eval()
     x = torch.randn(2, 3, size, size)
-    ours = encoder.backbone(x)
+    ours = stacked(encoder.backbone(x))
     torch.testing.assert_close(ours, torch.stack(expected(x), dim=1), atol=1e-3, rtol=1e-3)
     assert not torch.allclose(ours[0], ours[1], atol=1e-2, rtol=1e-3)
 
     encoder.backbone.save(tmp_path / "saved")
     again = load_encoder(tmp_path / "saved", json.loads(json.dumps(encoder.description)))
-    torch.testing.assert_close(again.backbone(x), ours)  # rounding depends on how the file aligns the weights
-    assert again.fingerprint() == encoder.fingerprint()
+    torch.testing.assert_close(stacked(again.backbone(x)), ours)  # rounding depends on how the file aligns the weights
+    assert again.cache_key == encoder.cache_key
 
 
 @pytest.mark.parametrize(
@@ -145,7 +149,7 @@ def test_a_run_that_recorded_no_readout_keeps_the_features_it_was_calibrated_on(
     torch.manual_seed(1)  # for the patches that the masked autoencoder drops
     hidden = model.forward_features(x) if timm.is_model(family) else model(pixel_values=x).last_hidden_state
     torch.manual_seed(1)
-    torch.testing.assert_close(encoder.backbone(x), torch.stack(read(hidden), dim=1), atol=1e-3, rtol=1e-3)
+    torch.testing.assert_close(stacked(encoder.backbone(x)), torch.stack(read(hidden), dim=1), atol=1e-3, rtol=1e-3)
     assert encoder.description["backbone"] == {"kind": "hub", "size": 32}
 
 
@@ -154,4 +158,4 @@ def test_a_run_is_read_by_the_rule_that_it_recorded(save_model, tmp_path):
     description = HubBackbone("model", 32).description
     assert description["readout"] == {"feature": "pooled", "prefix_tokens": 1, "patch_mean": True}
     backbone = HubBackbone.load(tmp_path / "model", description | {"readout": {"feature": "mean"}})
-    torch.testing.assert_close(backbone(x)[:, 0], model(x).last_hidden_state.mean(1), atol=1e-3, rtol=0)
+    torch.testing.assert_close(backbone(x).h, model(x).last_hidden_state.mean(1), atol=1e-3, rtol=0)

@@ -4,8 +4,8 @@ from scipy.stats import ks_2samp
 from torchvision.transforms import RandomResizedCrop
 from torchvision.transforms.v2 import functional as reference
 
-from apexctl.data.images import augment
-from apexctl.data.images.augment import DRAWS, Augmentation
+from apexctl.engine.training import augment
+from apexctl.engine.training.augment import DRAWS, Augmentation
 
 
 @pytest.mark.parametrize("name", ["brightness", "contrast", "saturation", "hue"])

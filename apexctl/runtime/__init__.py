@@ -1,0 +1,1 @@
+"""What runs a trained detector. It needs NumPy, Pillow and ONNX Runtime, and no torch."""
