@@ -14,9 +14,9 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from PIL import Image
 
 import apexctl
+from apexctl.data.sources.faults.masks import read_mask
 from apexctl.data.sources.listing import Entry
 from apexctl.data.sources.lookup import find_source
 from apexctl.locations import data_root
@@ -61,12 +61,12 @@ def measure(part: Path, fit: Callable[[Path, Path], Judge]) -> list[str]:
         scores, maps = zip(*(judge(entry.path) for entry in entries), strict=True)
         rate = len(entries) / (time.perf_counter() - fitted)
 
-    values, defective = torch.tensor(scores), torch.tensor([entry.defective for entry in entries])
+    values, defective = torch.tensor(scores), torch.tensor([bool(entry.fault) for entry in entries])
     image = detection_metrics(values[~defective], values[defective])
     cells = ["{:.1f} ({:.1f}-{:.1f})".format(image.auroc, *image.auroc_ci), "", ""]
     if any(entry.mask for entry in entries):
         masks = (
-            np.asarray(Image.open(entry.mask).convert("L")) > 127 if entry.mask else np.zeros(heat.shape, bool)
+            read_mask(entry.mask, entry.path) if entry.mask else np.zeros(heat.shape, bool)
             for entry, heat in zip(entries, maps, strict=True)
         )
         pixel = pixel_metrics(zip(maps, masks, strict=True), (min(map(np.min, maps)), max(map(np.max, maps))))

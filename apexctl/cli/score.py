@@ -48,7 +48,7 @@ def show_evaluation(result: "Evaluation") -> None:
     printed = {(p.scorer, p.ood): p.text for p in result.published}
     for scorer, mean in result.mean.items():
         rows: list[list[object]] = []
-        for row in (row for row in result.results if row.scorer == scorer):
+        for row in (row for row in (*result.results, *result.pooled) if row.scorer == scorer):
             fpr95 = "{:.1f} ({:.1f}-{:.1f})".format(row.fpr95, *row.fpr95_ci)
             auroc = "{:.2f} ({:.1f}-{:.1f})".format(row.auroc, *row.auroc_ci)
             rows.append([row.ood, row.images, fpr95, auroc, f"{row.aupr_in:.1f}", f"{row.aupr_out:.1f}"])

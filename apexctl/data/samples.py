@@ -25,6 +25,7 @@ class Sample:
 
     `original` is the digest that stands for the picture, if this is one of several near-copies.
     `white` is the value that was guessed to be white, in a file of more than 8 bits.
+    The files of its `mask` together mark where a faulty image is faulty.
     """
 
     path: Path
@@ -35,6 +36,7 @@ class Sample:
     long_side: int = 0
     original: str | None = None
     white: int = 0
+    mask: tuple[Path, ...] = ()
 
     @property
     def picture(self) -> str:

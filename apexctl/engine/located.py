@@ -16,13 +16,15 @@ if TYPE_CHECKING:
 
 
 def read_options(recipe: "Recipe") -> ReadOptions:
-    return ReadOptions(recipe.path_column, recipe.label_column, recipe.encoding)
+    return ReadOptions(recipe.path_column, recipe.label_column, recipe.encoding, learn_faulty=recipe.learn_faulty)
 
 
 def located_splits(run: Run, reporter: Reporter) -> Splits:
     """The run's splits; found again by content if the files have moved but the data set is still known."""
     splits = run.read_splits()
-    for folder in {sample.path.parent for part in (splits.train, splits.test, splits.left_out) for sample in part}:
+    for folder in {
+        sample.path.parent for part in (splits.train, splits.test, splits.left_out, splits.faulty) for sample in part
+    }:
         hold(folder)
     if not splits.train[0].path.exists():
         with suppress(InputError):  # the data set is gone too, or this is the light install

@@ -10,8 +10,10 @@ from apexctl.data.benchmarks.openood import OPENOOD_GROUPS, PROTOCOLS, Lists
 from apexctl.data.samples import Sample, by_class, identify, subset
 from apexctl.data.sources.listing import Entry, ReadOptions
 from apexctl.data.sources.lookup import Source, find_source
+from apexctl.data.splits import Splits
+from apexctl.data.splits.faulty import faulty_samples, set_faulty_aside
 from apexctl.engine.known_images import only_known
-from apexctl.engine.located import located_splits
+from apexctl.engine.located import located_splits, read_options
 from apexctl.errors import InputError, counted, some
 from apexctl.progress import SILENT, Reporter
 from apexctl.run.record import Run
@@ -22,11 +24,11 @@ _DEFAULT = ReadOptions()
 
 @dataclass(frozen=True)
 class ImageSets:
-    """`masks` gives the file that marks the defects of an image, by the image's path."""
+    """`faults` names the OOD sets that are kinds of fault in the run's own data set."""
 
     known: list[Sample]
     ood: dict[str, list[Sample]]
-    masks: dict[Path, Path] = field(default_factory=dict)
+    faults: list[str] = field(default_factory=list)
 
 
 def groups_of(names: Sequence[str | Path], dataset: str) -> dict[str, list[str]]:
@@ -83,15 +85,15 @@ def choose_images(
     options: ReadOptions = _DEFAULT,
 ) -> ImageSets:
     dataset, has_left_out = run.record.dataset, bool(run.recipe.leave_out)
-    faulty, ood = [] if ood else _defective(run), or_default(ood, dataset, has_left_out)
-    sources = {} if faulty else resolve_ood(ood, dataset, has_left_out, options)
+    splits, seed = located_splits(run, reporter), run.recipe.sampling_seed
+    faulty, ood = [] if ood else _own_faulty(run, splits, reporter), or_default(ood, dataset, has_left_out)
+    sources = {} if faulty and not has_left_out else resolve_ood(ood, dataset, has_left_out, options)
     lists = Lists.of(dataset) if known is None and set(ood) & set(OPENOOD_GROUPS) else None
     known = lists.path(lists.known) if lists else known
-    splits, seed = located_splits(run, reporter), run.recipe.sampling_seed
 
     known_images = splits.test
     if known is not None:
-        entries = find_source(known, options).read_held_out(reporter)
+        entries = find_source(known, replace(options, learn_faulty=run.recipe.learn_faulty)).read_held_out(reporter)
         entries = only_known(_named_classes(entries, run) if lists else entries, run, reporter)
         known_images = [sample for sample in identify(entries, reporter, decode=False) if sample]
         trained = {sample.digest for sample in splits.train}
@@ -100,20 +102,37 @@ def choose_images(
     elif not known_images or not any(sample.path.exists() for sample in known_images):
         raise InputError("This run has no test images, or they have moved. Name some known images with --id SOURCE.")
 
-    kinds = by_class(filter(None, identify(faulty, reporter, decode=False))) if faulty else {}
-    sets = {str(kind): subset(samples, limit, seed) for kind, samples in kinds.items()}
+    sets = {str(kind): subset(samples, limit, seed) for kind, samples in sorted(by_class(faulty).items(), key=str)}
+    faults = list(sets)
     for name, source in sources.items():
-        samples, most = splits.left_out, limit
-        if source:
-            entries = source.read_held_out(reporter)
-            faulty += (defective := [entry for entry in entries if entry.defective])
-            samples = [s for s in identify(defective or entries, reporter, decode=False) if s]
-            most = limit or (source.benchmark.sample if source.benchmark else None)
-        sets[name] = subset(samples, most, seed)
-    masks = {entry.path: entry.mask for entry in faulty if entry.mask}
-    if faulty and not masks and run.has_maps:
-        reporter.note("There are no pixel figures, as no mask was found at ground_truth/DEFECT/STEM_mask.png.")
-    return ImageSets(subset(known_images, id_limit or limit, seed, keep_shares=id_limit is not None), sets, masks)
+        most = limit or (source.benchmark.sample if source and source.benchmark else None)
+        sets[name] = subset(_ood_samples(source, reporter) if source else splits.left_out, most, seed)
+    _warn_of_overlap([*known_images, *splits.train, *splits.calibration], sets, reporter)
+    if run.has_maps and sets and not any(sample.mask for samples in sets.values() for sample in samples):
+        reporter.note("There are no pixel figures, as no mask was found for the OOD images.")
+    return ImageSets(subset(known_images, id_limit or limit, seed, keep_shares=id_limit is not None), sets, faults)
+
+
+def _ood_samples(source: Source, reporter: Reporter) -> list[Sample]:
+    """A source's faulty images if it has any, since the rest are then good; else all that it holds out."""
+    entries = source.read_held_out(reporter)
+    if not (faulty := [entry for entry in entries if entry.fault]):
+        return [sample for sample in identify(entries, reporter, decode=False) if sample]
+    if others := len(entries) - len(faulty):
+        reporter.note(
+            f"Taking the {counted(len(faulty), 'faulty image')} of {source.shown_as} as OOD, not the other {others:,}."
+        )
+    return faulty_samples(faulty, reporter)
+
+
+def _warn_of_overlap(known: list[Sample], sets: dict[str, list[Sample]], reporter: Reporter) -> None:
+    digests = {sample.digest for sample in known}
+    for name, samples in sets.items():
+        if both := [sample.name for sample in samples if sample.digest in digests]:
+            reporter.warn(
+                f"{name} has {counted(len(both), 'image')} that the known images have too, which lowers the figures: "
+                f"{some(both, 3)}. Keep each on one side."
+            )
 
 
 def _named_classes(entries: list[Entry], run: Run) -> list[Entry]:
@@ -130,10 +149,11 @@ def _named_classes(entries: list[Entry], run: Run) -> list[Entry]:
     return [replace(entry, label=by_number[str(entry.label)]) for entry in entries]
 
 
-def _defective(run: Run) -> list[Entry]:
-    """The faulty test images, if the run learnt from inspected parts that are still there."""
+def _own_faulty(run: Run, splits: Splits, reporter: Reporter) -> list[Sample]:
+    """The faulty images of the run's data set. It is listed again, as faults and masks may have been added since."""
     with suppress(InputError):
-        source = find_source(run.record.dataset)
-        if source.has_parts_layout() or (run.has_maps and source.benchmark is None):
-            return [entry for entry in source.read_held_out(SILENT) if entry.defective]
-    return []
+        source = find_source(run.record.dataset, read_options(run.recipe))
+        if source.benchmark is None and (splits.faulty or run.has_maps or source.has_parts_layout()):
+            entries = source.read_held_out(SILENT) if run.recipe.learn_faulty else source.read(SILENT)
+            return faulty_samples(set_faulty_aside(entries, run.recipe)[1], reporter)
+    return [sample for sample in splits.faulty if sample.path.exists()]

@@ -30,6 +30,8 @@ class DataSettings(Table):
     """Most training images in a class."""
     labels: bool = True
     """False ignores the labels, and learns all the images as one class."""
+    learn_faulty: bool = False
+    """Learn images that a folder's name, a table's column or a mask calls faulty, as ordinary ones."""
     near_copies: bool = True
     """Keep near-copies of a picture in one split, and count them once in calibration."""
     path_column: str | None = None

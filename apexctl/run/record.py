@@ -240,11 +240,17 @@ class Run:
             ]
             for part in _PARTS
         }
-        write_json(self.folder / SPLITS, rows, indent=None)
+        faulty = [
+            [str(s.path.absolute()), s.name, s.label, s.digest, [str(file.absolute()) for file in s.mask]]
+            for s in splits.faulty
+        ]
+        write_json(self.folder / SPLITS, rows | ({"faulty": faulty} if faulty else {}), indent=None)
 
     def read_splits(self) -> Splits:
         rows = read_json(self.folder / SPLITS)
         splits = Splits(self.classes, *([Sample(Path(path), *rest) for path, *rest in rows[part]] for part in _PARTS))
+        for path, name, label, digest, mask in rows.get("faulty", []):
+            splits.faulty.append(Sample(Path(path), name, label, digest, mask=tuple(map(Path, mask))))
         if splits.fingerprint() != self.record.fingerprint:
             raise InputError(f"{self.folder / SPLITS} is damaged, or belongs to another run. {RESTORE}")
         return splits

@@ -134,7 +134,10 @@ def test_calibrate_and_quality_work_as_on_any_run(run):
     for index in range(30):
         part(700 + index).save(f"fresh/{index}.png")
     assert answer("calibrate", "fresh")["images"] == 30
-    assert answer("quality")["prototypes"]
+    prototypes = answer("quality")["prototypes"]
+    assert {row["class"] for row in prototypes} == {"good"}
+    assert sum(row["samples"] for row in prototypes) == 24
+    assert all(0.5 < row["cohesion"] <= 1 for row in prototypes)
 
 
 @pytest.mark.parametrize("image_size", [144, 64], ids=["enlarged in the graph", "at its own size"])

@@ -1,44 +1,13 @@
 """Finding the classes and splits in a folder from the names of the folders below it."""
 
-import re
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
+from apexctl.data.sources.faults.mask_files import Skipped, take_masks
+from apexctl.data.sources.faults.parts import drop_unsorted, good_name, product_entries
 from apexctl.data.sources.listing import EMPTY_CLASS, Entry, Listing, Split, class_name, split_named, split_within
-from apexctl.data.sources.parts import GROUND_TRUTH, drop_unsorted, good_name, product_entries
 from apexctl.data.sources.walk import Folder, walk
-
-_MASKS = re.compile(r"((train|val|test)[ _-])?(masks?|gt|labels?|annotations?|segmentations?|xyz)", re.IGNORECASE)
-_IMAGES = re.compile(r"((train|val|test)[ _-]|jpeg)?(images?|imgs?|rgb)", re.IGNORECASE)
-_MASK_OF = re.compile(r"(.+?)[ _.-](mask|gt|seg|segmentation)([ _-]?\d+)?", re.IGNORECASE)
-
-Skipped = list[tuple[Path, str]]
-
-
-def drop_masks(folder: Folder, skipped: Skipped, in_product: bool = False) -> Folder:
-    """A folder named "mask" holds masks beside "images", and is a class beside "no_mask"."""
-    names = [child.path.name for child in folder.children]
-    in_product = in_product or (any(map(split_named, names)) and bool(good_name(folder.path)))
-    beside_images = any(map(_IMAGES.fullmatch, names)) or sum(bool(split_named(name)) for name in names) > 1
-    among_parts = any(name.lower() in ("train", "test", "good") for name in names)
-    kept = []
-    for child, name in zip(folder.children, names, strict=True):
-        inner = {each.path.name for each in child.children}
-        mirrors = bool(inner) and not child.images and inner <= set(names)
-        truth = GROUND_TRUTH.fullmatch(name) and (beside_images or among_parts)
-        if not (truth or (_MASKS.fullmatch(name) and (beside_images or mirrors))):
-            kept.append(drop_masks(child, skipped, in_product))
-        elif child.all_images() and not (truth and in_product):
-            skipped.append((child.path, "a folder of masks"))
-    folder.children = kept
-
-    stems = {image.stem for image in folder.images}
-    masks = {image for image in folder.images if (twin := _MASK_OF.fullmatch(image.stem)) and twin[1] in stems}
-    if 3 * len(masks) >= len(folder.images):  # a lone "face_mask" beside "face" is a picture
-        skipped += [(mask, "a mask beside its picture") for mask in sorted(masks)]
-        folder.images = [image for image in folder.images if image not in masks]
-    return folder
 
 
 def _unwrap(folder: Folder) -> Folder:
@@ -107,7 +76,8 @@ def _entries(top: Folder, skipped: Skipped) -> Iterator[Entry]:
 def read_folder(root: Path, shown_as: str, *, to_judge: bool = False) -> Listing:
     """Every image below `root`, sorted by path. Names start with `shown_as` in place of `root`."""
     skipped: Skipped = []
-    tree = drop_masks(walk(root, skipped, to_judge=to_judge), skipped)
+    tree = walk(root, skipped, to_judge=to_judge)
+    masks = take_masks(tree, skipped, to_judge=to_judge)
     if not to_judge:
         drop_unsorted(tree, skipped)
     placed = {entry.path: entry for entry in _entries(_unwrap(tree), skipped)}
@@ -116,5 +86,7 @@ def read_folder(root: Path, shown_as: str, *, to_judge: bool = False) -> Listing
         return str(Path(shown_as, *path.parts[len(root.parts) :]))
 
     paths = sorted(tree.all_images(), key=str)
-    entries = [replace(placed[path], name=name(path)) if path in placed else Entry(path, name(path)) for path in paths]
+    entries = [
+        replace(placed.get(path) or Entry(path, ""), name=name(path), mask=tuple(masks.get(path, ()))) for path in paths
+    ]
     return Listing(entries, [(name(path), reason) for path, reason in skipped])

@@ -31,12 +31,14 @@ class ReadOptions:
     """What the user says about a source's tables; the rest is found.
 
     A `label_column` of "none" means no labels. `group_column` says which images belong together, as one patient's do.
+    With `learn_faulty`, no name, column or mask makes an image faulty, except in the test split of a product.
     """
 
     path_column: str | None = None
     label_column: str | None = None
     encoding: str | None = None
     group_column: str | None = None
+    learn_faulty: bool = False
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,7 @@ class Reading:
 class Entry:
     """An image file. `name` is what the user calls it, which for a member of an archive is not its path.
 
-    In a set of inspected parts, a test image may be `defective`, and have a `mask` that shows where.
+    A faulty image has a `fault`, which names its kind. The files of its `mask` together show where.
     `group` is its cell in the column that `ReadOptions.group_column` names; None if that is empty.
     """
 
@@ -61,8 +63,8 @@ class Entry:
     label: str | None = None
     split: Split | None = None
     line: int | None = None
-    mask: Path | None = None
-    defective: bool = False
+    mask: tuple[Path, ...] = ()
+    fault: str | None = None
     group: str | None = None
 
     @property

@@ -9,8 +9,9 @@ from apexctl.data.benchmarks.on_disk import local_copy
 from apexctl.data.benchmarks.openood import Lists
 from apexctl.data.sources.archive import ARCHIVE_SUFFIXES
 from apexctl.data.sources.benchmark import read_benchmark
+from apexctl.data.sources.faults.deciding import with_faults
+from apexctl.data.sources.faults.parts import holds_one_product
 from apexctl.data.sources.listing import Entry, Listing, Reading, ReadOptions, report_skipped
-from apexctl.data.sources.parts import holds_one_product
 from apexctl.data.sources.readers import read_path
 from apexctl.data.sources.walk import NOT_AN_IMAGE, is_run
 from apexctl.errors import InputError, counted, some
@@ -57,13 +58,19 @@ class Source:
         if not listing.entries:
             raise InputError(f"{self.shown_as} holds no images{_what_instead(listing)}")
         report_skipped(listing.skipped, reading.reporter)
-        return listing
+        if self.benchmark or self.options.learn_faulty or reading.purpose == "predict":
+            return listing
+        return Listing(with_faults(listing.entries, self.shown_as, reading), listing.skipped)
 
     def read_held_out(self, reporter: Reporter) -> list[Entry]:
-        """The images to evaluate on: the test split if there is one, else the validation split, else all."""
+        """The images to evaluate on: the test split if there is one, else the validation split, else all.
+
+        No faulty image is ever learnt, so those count whatever their split.
+        """
         entries = self._read(Reading(self.options, reporter, "evaluate")).entries
         if not (self.benchmark and self.benchmark.all_splits):
-            entries = held_out(entries)
+            chosen = set(held_out(entries))
+            entries = [e for e in entries if e in chosen or (e.fault and not self.options.learn_faulty)]
         self.compare_size(len(entries), self.benchmark.images if self.benchmark else None, reporter)
         return entries
 

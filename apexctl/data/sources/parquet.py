@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from apexctl.data.sources.faults.words import faults_in_column, may_tell_faults
 from apexctl.data.sources.listing import Entry, Listing, Reading, ReadOptions, Split, class_name, split_named
 from apexctl.data.sources.tables.columns import same_column_error
 from apexctl.data.unpack_cache import SizeLimit, unpacked
@@ -20,12 +21,21 @@ def read_parquet(path: Path, shown_as: str, reading: Reading) -> Listing:
     split = _split(path)
     rows = json.loads((folder / "rows.json").read_bytes())
     labels, groups = [label for label, _ in rows], [None] * len(rows)
-    options = reading.options
-    if (options.label_column or options.group_column) and reading.purpose in ("train", "evaluate"):
-        labels, groups = _labels_and_groups(path, options)
+    options, faults = reading.options, dict[int, str]()
+    if reading.purpose in ("train", "evaluate"):
+        faults = {} if options.learn_faulty else _faults(path)
+        if options.label_column or options.group_column:
+            labels, groups = _labels_and_groups(path, options)
     return Listing(
         [
-            Entry(path.parent / (link or folder / str(row)), f"{shown_as}#{row}", labels[row], split, group=groups[row])
+            Entry(
+                path.parent / (link or folder / str(row)),
+                f"{shown_as}#{row}",
+                labels[row],
+                split,
+                fault=faults.get(row),
+                group=groups[row],
+            )
             for row, (_, link) in enumerate(rows)
         ]
     )
@@ -59,6 +69,17 @@ def _labels_and_groups(path: Path, options: ReadOptions) -> tuple[list[Any], lis
         raise same_column_error(label)
     label = None if label and label.lower() == "none" else label
     return _cells(path, file, label, "--label-column"), _cells(path, file, options.group_column, "--group-by")
+
+
+def _faults(path: Path) -> dict[int, str]:
+    """The fault of each row that a column such as "is_defective" calls faulty."""
+    file, faults = import_extra("pyarrow.parquet", "parquet", "Reading Parquet").ParquetFile(path), dict[int, str]()
+    for field in file.schema_arrow:
+        if may_tell_faults(field.name) and not field.type.num_fields and "binary" not in str(field.type):
+            cells = [cell or "" for cell in _cells(path, file, field.name, "")]
+            said = faults_in_column(field.name, cells)
+            faults = {row: said[cell] for row, cell in enumerate(cells) if cell in said} | faults
+    return faults
 
 
 def _cells(path: Path, file: Any, column: str | None, flag: str) -> list[str | None]:

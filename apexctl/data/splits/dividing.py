@@ -6,7 +6,7 @@ import hashlib
 import math
 import statistics
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import TYPE_CHECKING
 
@@ -42,6 +42,7 @@ class Splits:
     calibration: list[Sample]
     test: list[Sample]
     left_out: list[Sample]
+    faulty: list[Sample] = field(default_factory=list)
 
     def labels(self, samples: Iterable[Sample]) -> NDArray[np.int64]:
         """Each sample's class index, or -1."""
@@ -102,7 +103,7 @@ def make_splits(source: Source, recipe: Recipe, reporter: Reporter) -> Splits:
     if not recipe.labels:
         classes, parts = [UNLABELLED], list(map(_unlabelled, parts))
 
-    splits = Splits(classes, *(shuffled(part, "order", 0) for part in (*parts, given["left-out"])))
+    splits = Splits(classes, *(shuffled(part, "order", 0) for part in (*parts, given["left-out"], given["faulty"])))
     report_overlaps(splits.train, splits.test, reporter)
     report_depths(splits.train, reporter)
     return splits

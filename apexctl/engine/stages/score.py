@@ -6,6 +6,8 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
+import numpy as np
+
 from apexctl.building.fitted_scorer import FittedScorer
 from apexctl.data.benchmarks.openood import OPENOOD_GROUPS, Lists
 from apexctl.data.sources.listing import ReadOptions
@@ -67,7 +69,10 @@ class GroupMean(Mean, _Group):
 
 @dataclass(frozen=True)
 class Evaluation:
-    """Everything is in percent. `accuracy` needs known images with labels, and `pixels` needs maps and masks."""
+    """Everything is in percent. `accuracy` needs known images with labels, and `pixels` needs maps and masks.
+
+    `pooled` takes all kinds of fault as one set, as MVTec's evaluation does; `mean` gives each kind equal weight.
+    """
 
     accuracy: float | None
     id_images: int
@@ -81,6 +86,7 @@ class Evaluation:
     pixels: PixelMetrics | None = None
     groups: list[GroupMean] = field(default_factory=list)
     openood_caveats: list[str] = field(default_factory=list)
+    pooled: list[Result] = field(default_factory=list)
 
 
 def score(
@@ -133,7 +139,7 @@ def score(
     published = published_figures(opened.record, names, list(sets.ood))
     if positive == "ood":  # the paper's FPR95 has the other meaning
         published = [replace(each, fpr95=None) for each in published]
-    has_masks = opened.has_maps and any(s.path in sets.masks for each in sets.ood.values() for s in each)
+    has_masks = opened.has_maps and any(s.mask for each in sets.ood.values() for s in each)
     evaluation = Evaluation(
         accuracy=encoded.accuracy(fitted[0]),
         id_images=len(encoded.samples[KNOWN]),
@@ -144,8 +150,9 @@ def score(
         mean={name: _mean([result for result in results if result.scorer == name]) for name in names},
         published=published,
         published_caveats=departures(opened.record, recipe.essentials(), counts) if published else [],
-        pixels=world.on_main(lambda: against_masks(encoded, sets.masks, reporter)) if has_masks else None,
+        pixels=world.on_main(lambda: against_masks(encoded, reporter)) if has_masks else None,
         groups=[_group_mean(results, name, *group) for name in names for group in groups.items()],
+        pooled=[_pooled(name, scores[name], sets.faults, positive) for name in names if len(sets.faults) > 1],
     )
     evaluation = _beside_openood(evaluation, opened.record, [group for group in groups if group in OPENOOD_GROUPS])
     if world.is_main:
@@ -170,7 +177,7 @@ def _beside_openood(evaluation: Evaluation, record: Record, groups: list[str]) -
     images = {lists.known: evaluation.id_images}
     images |= {members[result.ood]: result.images for result in evaluation.results if result.ood in members}
     figures = leaderboard_figures(lists, record, list(evaluation.mean), groups)
-    caveats = protocol_departures(lists, record, images, bool(figures))
+    caveats = protocol_departures(lists, record, images, {figure.scorer for figure in figures})
     return replace(evaluation, published=evaluation.published + figures, openood_caveats=caveats)
 
 
@@ -188,6 +195,11 @@ def _scorer_names(asked: Sequence[str], recipe: Recipe, run: Run) -> list[str]:
 
 def _mean(results: list[Result]) -> Mean:
     return Mean(*(fmean(getattr(result, each.name) for result in results) for each in fields(Mean)))
+
+
+def _pooled(scorer: str, scores: dict[str, Scores], faults: list[str], positive: Positive) -> Result:
+    faulty = np.concatenate([scores[name] for name in faults])
+    return Result(scorer, "all faults", len(faulty), **vars(detection_metrics(scores[KNOWN], faulty, positive)))
 
 
 def _group_mean(results: list[Result], scorer: str, group: str, sets: list[str]) -> GroupMean:

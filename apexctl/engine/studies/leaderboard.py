@@ -1,6 +1,6 @@
 """OpenOOD's leaderboard (July 2025), and how a measurement departs from its protocol."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 from apexctl.data.benchmarks.openood import OPENOOD_GROUPS, PROTOCOLS, Lists
 from apexctl.engine.studies.published import Published
@@ -28,8 +28,10 @@ def leaderboard_figures(lists: Lists, record: Record, scorers: Sequence[str], gr
     ]
 
 
-def protocol_departures(lists: Lists, record: Record, images: Mapping[str, int], compared: bool) -> list[str]:
-    """`images` counts what was scored of each list, by its name. With `compared`, the leaderboard's rows are shown."""
+def protocol_departures(
+    lists: Lists, record: Record, images: Mapping[str, int], compared: Collection[str]
+) -> list[str]:
+    """`images` counts what was scored of each list, by its name. The leaderboard's rows are shown for `compared`."""
     found = [
         f"{name} has {count:,} images, not {official:,}"
         for name, count in images.items()
@@ -41,6 +43,6 @@ def protocol_departures(lists: Lists, record: Record, images: Mapping[str, int],
         model = "torchvision's ResNet-50" if lists.known == "imagenet" else "a ResNet-18 after 90 or 100 epochs"
         plain = ", scored by plain MSP" if record.recipe.objective_class.turns > 1 else ""
         found.append(f"its figures are for {model}{plain}; more training or a pretrained backbone has an advantage")
-    if compared and (record.recipe.objective, "knn") in _ROWS:
+    if "knn" in compared:
         found.append("it tunes which neighbour knn takes, from the 50th to the 1,000th, where this run's is not tuned")
     return found

@@ -19,12 +19,12 @@ def write(root, names):
 def test_one_product(tmp_path, listener):
     source = write("bottle", IMAGES + MASKS)
     first, second = (tmp_path / "bottle" / mask for mask in MASKS)
-    assert [(e.label, e.split, e.defective, e.mask) for e in source.read(listener)] == [
-        ("crack", "test", True, first),
-        ("crack", "test", True, second),
-        ("crack", "test", True, None),
-        ("good", "test", False, None),
-        ("good", "train", False, None),
+    assert [(e.label, e.split, bool(e.fault), e.mask) for e in source.read(listener)] == [
+        ("crack", "test", True, (first,)),
+        ("crack", "test", True, (second,)),
+        ("crack", "test", True, ()),
+        ("good", "test", False, ()),
+        ("good", "train", False, ()),
     ]
     assert [entry.name for entry in source.read_pictures(listener)] == [f"bottle/{name}" for name in IMAGES]
     assert source.has_parts_layout()
@@ -34,7 +34,7 @@ def test_one_product(tmp_path, listener):
 def test_several_products(listener):
     write("root/bottle", IMAGES[2:] + MASKS)
     write("root/screw", IMAGES[2:])
-    assert [(entry.label, entry.split, entry.defective) for entry in find_source("root").read(listener)] == [
+    assert [(entry.label, entry.split, bool(entry.fault)) for entry in find_source("root").read(listener)] == [
         row
         for name in ("bottle", "screw")
         for row in ((f"{name}/crack", "test", True), (name, "test", False), (name, "train", False))
@@ -62,17 +62,17 @@ def test_several_products(listener):
 def test_its_relatives(names, masked, listener):
     source = write("product", names)
     defect, good, trained = source.read(listener)
-    assert (defect.label, defect.split, defect.defective, bool(defect.mask)) == ("bad", "test", True, masked)
-    assert (good.label, good.defective, trained.split) == (trained.label, False, "train")
+    assert (defect.label, defect.split, defect.fault, bool(defect.mask)) == ("bad", "test", "bad", masked)
+    assert (good.label, good.fault, trained.split) == (trained.label, None, "train")
     assert source.has_parts_layout()
 
 
-@pytest.mark.parametrize("trained", [["good", "bad"], ["cat"]])
+@pytest.mark.parametrize("trained", [["good", "other"], ["cat"]])
 def test_an_extra_test_class_is_no_defect(trained, listener):
     source = write(
         "set", [f"{split}/{name}/0.png" for split in ("train", "test") for name in trained] + ["test/x/0.png"]
     )
-    assert not any(entry.defective for entry in source.read(listener))
+    assert not any(entry.fault for entry in source.read(listener))
     assert not source.has_parts_layout()
 
 

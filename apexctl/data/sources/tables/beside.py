@@ -10,6 +10,7 @@ from apexctl.data.sources.listing import Entry, Listing, Reading, are_containers
 from apexctl.data.sources.tables.columns import ColumnError
 from apexctl.data.sources.tables.files import Finder
 from apexctl.data.sources.tables.formats import RECORD_SUFFIXES, TEXT_SUFFIXES, NoPicturesError
+from apexctl.data.sources.tables.inspections import beside_sorted_folders, has_sorted_folders, with_stated_faults
 from apexctl.data.sources.tables.read import Parsed, open_table, parse
 from apexctl.data.sources.walk import NOT_AN_IMAGE
 from apexctl.errors import InputError, counted, some
@@ -33,6 +34,9 @@ def label_from_tables(listing: Listing, root: Path, shown_as: str, reading: Read
     classes = classes if len(classes) > 1 else set()
     try:
         tables, doubts = _read_tables(listing, {root / Path(n).relative_to(shown_as): n for n in names}, reading)
+        listing = with_stated_faults(listing, tables)
+        if has_sorted_folders(listing, reading) and tables:
+            return beside_sorted_folders(listing, tables, reading)
         if doubts and not classes:
             # Beside a table that is plainly the labels, one that is not plain is rather a test set's details.
             settled = any(table.sure for table in tables)
@@ -76,7 +80,7 @@ def group_from_tables(listing: Listing, found: Listing, root: Path, shown_as: st
 def _has_good_folders(listing: Listing) -> bool:
     """Inspected parts with train/good need no table. With a flat train/, one may show that they are not all good."""
     training = (entry.path.parent.name for entry in listing.entries if entry.split == "train")
-    return any(entry.defective for entry in listing.entries) and not any(map(split_named, training))
+    return any(entry.fault for entry in listing.entries) and not any(map(split_named, training))
 
 
 def _is_plain_container(name: str) -> bool:
@@ -121,17 +125,16 @@ def _read_tables(listing: Listing, files: dict[Path, str], reading: Reading) -> 
 
 
 def _rows_by_picture(listing: Listing, tables: list[Parsed]) -> dict[Path, Entry]:
-    """What the tables say of each picture. A table named "test.csv" gives its rows that split."""
+    """What the tables say of each picture."""
     known = {entry.path.absolute(): entry.path for entry in listing.entries}
     rows: dict[Path, Entry] = {}
     sources: dict[Path, str] = {}
     for table in tables:
-        split = split_within(Path(table.shown_as).stem)[0]
         for row in table.listing.entries:
             if not (path := known.get(row.path) or known.get(row.path.resolve())):
                 table.listing.skipped.append((f'{table.shown_as} line {row.line}, "{row.name}"', "no such file"))
                 continue
-            old, own = rows.get(path, row), row.split or split
+            old, own = rows.get(path, row), row.split or table.split
             if len({old.label, row.label} - {None}) > 1 or len({old.split, own} - {None}) > 1:
                 tellers = " and ".join(dict.fromkeys([sources[path], table.shown_as]))
                 raise InputError(f'"{row.name}" has two labels or splits in {tellers}. {_WAY_OUT}')
@@ -157,7 +160,9 @@ def _relabel(listing: Listing, tables: list[Parsed], classes: set[str], reading:
     labelled = [table for table in tables if any(entry.label for entry in table.listing.entries)]
     tables = [table for table in labelled if table.sure] or labelled or tables
     names = some((table.shown_as for table in tables), 3)
-    rows = _rows_by_picture(listing, tables if labelled else [])
+    splitting = not classes and (reading.options.label_column or "").lower() != "none"
+    splitting = splitting and any(entry.split for table in tables for entry in table.listing.entries)
+    rows = _rows_by_picture(listing, tables if labelled or splitting else [])
     filed = [(entry, rows[entry.path].label) for entry in listing.entries if entry.path in rows]
     pairs = [(label, entry.label) for entry, label in filed if label and entry.label in classes]
     folder_of, differing = _agreement(pairs)
@@ -192,4 +197,4 @@ def _merged(listing: Listing, rows: dict[Path, Entry], classes: set[str], folder
         elif row and row.label:
             yield replace(entry, label=folder_of.get(row.label, row.label), split=row.split or entry.split)
         else:
-            yield replace(entry, label=None)
+            yield replace(entry, label=None, split=entry.split or (row.split if row else None))

@@ -20,6 +20,7 @@ _LABEL = (
     r"(label|class|category|target)(s|es|name|id)?",
     r"choices?|tags?|species|breed|diagnosis|dx|(true|gt|image)(label|class)|groundtruth",
 )
+_MASK = r".*(mask|gt|groundtruth|label|annotation|seg|segmentation)s?(path|file|filename|image|name)?"
 _SPLIT = ("split", "subset|set|partition")
 _BOOKKEEPING = r"|unnamed\d+|index|annotat(or|ionid)|(created|updated)at|leadtime|agreement|width|height|k?fold"
 _MEASUREMENT = re.compile(r"-?\d*[.,]\d*[1-9]\d*(e-?\d+)?$|\d{4}-\d\d-\d\d")
@@ -157,6 +158,12 @@ def split_column(table: Table, path: int) -> int | None:
         if not table.named(_LABEL, [column]) and (values := set(table.values(column))) and all(map(split_named, values))
     )
     return named[0] if named else next(unnamed, None)
+
+
+def mask_column(table: Table, path: int) -> int | None:
+    """Named as one, and holding the names of pictures."""
+    named = table.named([_MASK], [column for column in range(len(table.names)) if column != path])
+    return next((column for column in named if any(map(has_picture_suffix, probes(table.values(column))))), None)
 
 
 def label_columns(table: Table, options: ReadOptions, taken: Sequence[int | None]) -> tuple[list[int], bool]:

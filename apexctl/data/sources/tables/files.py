@@ -15,7 +15,7 @@ from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 from urllib.parse import unquote
 
-from apexctl.data.sources.folder import drop_masks
+from apexctl.data.sources.faults.mask_files import take_masks
 from apexctl.data.sources.listing import Split, split_within
 from apexctl.data.sources.walk import walk
 from apexctl.errors import InputError, some
@@ -65,6 +65,11 @@ def _cell_parts(written: str) -> Ending:
     return _parts(written)
 
 
+def _pictures_in(folder: Path) -> list[Path]:
+    take_masks(tree := walk(folder, []), [])
+    return tree.all_images()
+
+
 def probes(cells: Sequence[str]) -> Sequence[str]:
     return cells[:: max(1, len(cells) // 20)]
 
@@ -80,9 +85,7 @@ class Finder:
     @cached_property
     def _by_ending(self) -> dict[Ending, list[Path]]:
         scope, index = self.scope.parts, defaultdict(list)
-        pictures = (
-            drop_masks(walk(self.scope, []), []).all_images() if self.below is None else self.below.get(scope, [])
-        )
+        pictures = _pictures_in(self.scope) if self.below is None else self.below.get(scope, [])
         for path in sorted(pictures, key=str):
             *folders, name = _parts("/".join(path.parts[max(1, len(scope) - 1) :]))
             for last in {name, PurePosixPath(name).stem}:
@@ -117,6 +120,11 @@ class Finder:
         if 2 * count <= len(cells) and sum(map(bool, namesakes := self._namesakes(cells))) > count:
             return namesakes
         return [[path] if (path := _as_written(base, cell)) else [] for cell in cells]
+
+    def as_written(self, cells: Sequence[str]) -> list[Path | None]:
+        """The file that each cell gives the path of, if it is there."""
+        base = self._base(probes([cell for cell in cells if cell]))[0]
+        return [_as_written(base, cell) if cell else None for cell in cells]
 
     def find(self, wanted: Sequence[Wanted], shown_as: str) -> Found:
         cells = [row.written for row in wanted]

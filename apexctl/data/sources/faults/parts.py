@@ -4,15 +4,11 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
+from apexctl.data.sources.faults.words import names_good
 from apexctl.data.sources.listing import Entry, Split, class_name, split_named
-from apexctl.data.sources.walk import Folder, subfolders, walk
+from apexctl.data.sources.walk import Folder, subfolders
 
-_GOOD = re.compile(r"good|ok|normal|nominal|pass|defect[ _-]?free|(no|non)[ _-]?defect(ive|s)?", re.IGNORECASE)
 GROUND_TRUTH = re.compile(r"ground[ _-]?truth", re.IGNORECASE)
-
-
-def names_good(name: str) -> bool:
-    return bool(_GOOD.fullmatch(name))
 
 
 def _split(folder: Path) -> Split | None:
@@ -55,17 +51,6 @@ def drop_unsorted(folder: Folder, skipped: list[tuple[Path, str]]) -> None:
         part.images = []
 
 
-def _masks(*places: Path) -> dict[tuple[str, str], Path]:
-    """Each mask by its defect and its stem."""
-    truths = [folder for place in places for folder in subfolders(place) if GROUND_TRUTH.fullmatch(folder.name)]
-    return {
-        (defect.name, mask.stem): mask
-        for truth in truths
-        for defect in subfolders(truth)
-        for mask in walk(defect, []).images
-    }
-
-
 def product_entries(product: Folder, good: str, *, among_others: bool) -> Iterator[Entry]:
     """The images in a product's splits, still unnamed. Among other products, its labels start with its name."""
     own = class_name(product.path.name)
@@ -73,12 +58,8 @@ def product_entries(product: Folder, good: str, *, among_others: bool) -> Iterat
     for part in product.children:
         if not (split := _split(part.path)):
             continue
-        masks = _masks(product.path, part.path) if split != "train" else {}
         yield from (Entry(image, "", good_label if split == "train" else None, split) for image in part.images)
         for kind in part.children:
             name = kind.path.name
-            defective = name.lower() != good.lower() and not names_good(name)
-            label = prefix + class_name(name) if defective else good_label
-            for image in kind.all_images():
-                mask = masks.get((name, f"{image.stem}_mask")) or masks.get((name, image.stem))
-                yield Entry(image, "", label, split, mask=mask, defective=defective)
+            fault = None if name.lower() == good.lower() or names_good(name) else prefix + class_name(name)
+            yield from (Entry(image, "", fault or good_label, split, fault=fault) for image in kind.all_images())
