@@ -1,6 +1,6 @@
 """Whole commands from a cold process and an empty cache, in turns with another checkout, such as an earlier release.
 
-git worktree add ../release b5798da
+git worktree add ../release 2168df2
 python -m benchmarks.against_release ../release
 """
 
@@ -35,6 +35,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checkout", type=Path)
     parser.add_argument("--per-class", type=int, default=100, help="of cifar100's training images")
+    parser.add_argument("--short", action="store_true", help="leave out cifar100")
     options, photos = parser.parse_args(), data_root() / "nette/test"
     checkouts = {"other": options.checkout.resolve(), "ours": Path(__file__).resolve().parents[1]}
     cifar = ["--dataset", "cifar100", "--recipe", "frozen", "--per-class", options.per_class]
@@ -48,7 +49,7 @@ if __name__ == "__main__":
     }
     print("| Command | The other, s | Ours, s | Ratio |")
     with TemporaryDirectory() as scratch:
-        for name, (rounds, command) in commands.items():
+        for name, (rounds, command) in list(commands.items())[: -1 if options.short else None]:
             rivals = {side: partial(run, path, Path(scratch), side, *command) for side, path in checkouts.items()}
             other, ours = median_seconds(rivals, rounds, warm_up=0).values()
-            print(f"| {name} | {other:.1f} | {ours:.1f} | {other / ours:.2f} |", flush=True)
+            print(f"| {name} | {other:.2f} | {ours:.2f} | {other / ours:.2f} |", flush=True)

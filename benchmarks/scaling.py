@@ -11,14 +11,17 @@ import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from apexctl.engine.features import SharedExtractor
+import numpy as np
 
 from apexctl.data.images.decode import Decoder
 from apexctl.data.sources.lookup import find_source
 from apexctl.data.splits import make_splits
-from apexctl.engine.processes import current_world
+from apexctl.embeddings import Embeddings
+from apexctl.engine.cached_encode import SampleEncoder
+from apexctl.engine.launch import Processes
 from apexctl.progress import SILENT
 from apexctl.recipe import Recipe
+from apexctl.runtime.encode import FunctionEncoder
 from benchmarks.photos import write_crops
 
 SIZES = (1_500, 15_000)
@@ -26,12 +29,12 @@ SIZES = (1_500, 15_000)
 
 def measure(folder: Path) -> tuple[float, int]:
     os.environ["APEXCTL_CACHE"] = f"{folder}-cache"
-    current_world()
     start = time.perf_counter()
     splits = make_splits(find_source(folder), Recipe(test_fraction=0, near_copies=False), SILENT)  # crops overlap
-    SharedExtractor(lambda pixels: pixels.flatten(1)[:, :384].float(), Decoder(224), 8, "pixels").exactly(
-        splits.train, "", SILENT
+    encoder = FunctionEncoder(
+        lambda x: Embeddings(x.reshape(len(x), -1)[:, :384] / np.float32(1)), Decoder(224), 8, "x"
     )
+    SampleEncoder(encoder, Processes(), SILENT).encode(splits.train, "")
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     return time.perf_counter() - start, peak
 

@@ -14,6 +14,9 @@ from support.running import answer
 
 import apexctl
 from apexctl.cli.app import app
+from apexctl.engine.stages.score import GroupMean
+from apexctl.engine.studies.published import Published
+from apexctl.method.statistics.pixel_metrics import PixelMetrics
 from apexctl.recipe import descriptions
 
 NAMED_BY_THE_USER = (".k", ".images", ".mean", ".figures")
@@ -88,6 +91,12 @@ def json_keys(strangers, tmp_path):
         *(["report"], ["export"], ["recipes"], ["datasets"], ["cache"], ["upgrade"]),
     ]
     return {key for command in commands for key in keys(answer(*command), command[0])}
+
+
+def test_the_keys_that_only_some_runs_fill_are_those_listed():
+    nested = {"groups[]": GroupMean, "pixels": PixelMetrics, "published[]": Published}
+    found = {f"score.{key}.{field.name}" for key, kind in nested.items() for field in dataclasses.fields(kind)}
+    assert found == listed("nested")
 
 
 def test_the_json_keys_are_those_listed(run, strangers, tmp_path):

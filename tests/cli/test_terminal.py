@@ -2,6 +2,9 @@
 
 import io
 import re
+import sys
+from pathlib import Path
+from types import SimpleNamespace
 
 import click
 import pytest
@@ -69,3 +72,10 @@ def test_figures_that_find_no_room_go_to_a_table_below(monkeypatch, columns, tab
     terminal.show_table(["Variant", *"ABCD"], [["PALM + PAOS", *figures]], file)
     assert all(figure in file.getvalue() for figure in figures)
     assert file.getvalue().count("PALM + PAOS") == tables
+
+
+@pytest.mark.parametrize(("platform", "quoted"), [("linux", r"'my runs\a'"), ("win32", r'"my runs\a"')])
+def test_a_suggestion_is_quoted_for_the_systems_shell(monkeypatch, capsys, platform, quoted):
+    monkeypatch.setattr(terminal, "sys", SimpleNamespace(platform=platform, stderr=sys.stderr))
+    terminal.suggest("report", run=Path(r"my runs\a"))
+    assert capsys.readouterr().err == f"Next: apexctl report --run {quoted}\n"

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from support.images import STRANGE, part, picture
-from support.running import answer
+from support.running import answer, cli, contents
 
 from apexctl import Detector
 
@@ -45,3 +45,27 @@ def test_a_run_of_format_2_opens_whole(kind):
     for table in ("prototypes", "classes"):
         assert now[table] == [{key: near(value) for key, value in row.items()} for row in then[table]]
     assert answer("report")["bytes"]
+
+
+@pytest.mark.parametrize("kind", ANSWERS)
+def test_an_upgrade_changes_no_verdict_and_loses_no_file(kind):
+    folder = shutil.copytree(STORED / kind, Path("apex-run"))
+    before = contents(folder)
+    cli("export")
+    assert contents(folder).items() > before.items()
+    assert answer("upgrade")["added"] == ["encoder.onnx", "scorer.onnx"]
+    assert Detector.load().run.has_graphs
+    assert_gives_its_verdicts(kind)
+    assert {path.name for path, old in before.items() if path.read_bytes() != old} == {
+        "run.json",
+        "calibration.safetensors",
+    }
+    assert answer("upgrade")["added"] == []
+
+
+def test_an_upgrade_from_format_1_changes_no_score():
+    shutil.copytree(STORED.with_name("format-1"), "apex-run")
+    images = [picture(0, 50), picture(STRANGE).resize((96, 32))]
+    before = Detector.load()(images)
+    cli("upgrade")
+    assert [v.score for v in Detector.load()(images)] == pytest.approx([v.score for v in before], rel=1e-4)

@@ -11,12 +11,13 @@ from accelerate import Accelerator
 from accelerate.tracking import get_available_trackers
 
 from apexctl.engine.training.step import Trainer
-from apexctl.errors import ApexError, InputError
+from apexctl.errors import ApexError, InputError, some
 from apexctl.method.objectives.base import PrototypeObjective
 from apexctl.method.quality import separation
 from apexctl.method.ratings import COLLISION_THRESHOLD
-from apexctl.recipe import Recipe
+from apexctl.recipe import Recipe, ScoringSettings, Settings
 from apexctl.run.files import CHECKPOINT, LOG, TRACKERS
+from apexctl.run.record import Run
 from apexctl.storage import write_text
 from apexctl.tensor_files import Tensors, write_tensors
 
@@ -54,9 +55,21 @@ class Journal:
         if folder is None or not self.trainer.world.on_main((folder / CHECKPOINT).exists):
             return False
         saved = Tensors(folder / CHECKPOINT)
+        mine, theirs = self._owner(folder), saved.notes.get("owner", {})
+        if differing := [key for key in mine if theirs.get(key, mine[key]) != mine[key]]:
+            raise InputError(
+                f"{saved.path} belongs to another run: its {some(differing, 3)} differ. Restore this run's own, or "
+                "delete it to train from the start."
+            )
         self.trainer.restore(saved)
         self.epochs, self._totals = saved.notes["epochs"], saved.notes["totals"]
         return True
+
+    def _owner(self, folder: Path) -> Settings:
+        """What a checkpoint's weights depend on."""
+        settings, run = self.trainer.recipe.essentials(), Run.find(folder)
+        training = {key: value for key, value in settings.items() if key not in ScoringSettings.model_fields}
+        return training | {"images": run.record.fingerprint if run else None}
 
     @contextmanager
     def tracking(self) -> Iterator[None]:
@@ -115,7 +128,11 @@ class Journal:
         state = self.trainer.state()
         if not all(torch.isfinite(tensor).all() for tensor in state.values()):
             raise diverged("weights", self.trainer.step)
-        write_tensors(self.folder / CHECKPOINT, state, {"epochs": self.epochs, "totals": self._totals})
+        write_tensors(
+            self.folder / CHECKPOINT,
+            state,
+            {"epochs": self.epochs, "totals": self._totals, "owner": self._owner(self.folder)},
+        )
         self.write_log()
 
     def write_log(self) -> None:
