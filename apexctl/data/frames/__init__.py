@@ -1,0 +1,1 @@
+"""The frames of videos, stacks and live streams."""
