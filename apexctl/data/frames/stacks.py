@@ -15,7 +15,7 @@ from PIL.ImageFile import ImageFile
 
 from apexctl.data.frames.sampling import Frame, Sampler, failing
 from apexctl.data.frames.tiff_pages import find_pages
-from apexctl.data.images.decode import MAX_PIXELS, VERSION, _formats_for
+from apexctl.data.images.decode import MAX_PIXELS, VERSION, open_image
 from apexctl.data.images.deep import is_deep, load_deep
 from apexctl.data.images.dicom import HEADER_BYTES, is_dicom, load_dicom, open_dicom
 from apexctl.errors import ImageError, InputError, import_extra
@@ -68,11 +68,11 @@ def open_stack(file: IO[bytes], version: int = VERSION, max_pixels: int = MAX_PI
     file.seek(0)
     try:
         if is_dicom(head) and (version > 1 or not head.startswith(_TIFF)):
-            return _dicom(file, max_pixels)
+            return _dicom(file, version, max_pixels)
         if head.startswith(_TIFF):
             return _tiff(file, version, max_pixels)
         if head.startswith((b"GIF8", b"RIFF")) or head[4:8] == b"ftyp" or _is_animated_png(head, file):
-            return _animation(Image.open(file, formats=_formats_for(head)), max_pixels)
+            return _animation(open_image(file), max_pixels)
     except UnidentifiedImageError:
         return None  # the decoder of ordinary pictures gives the reason
     except Exception as error:  # decoders raise many types on damaged files
@@ -134,7 +134,7 @@ def _animation(image: ImageFile, max_pixels: int) -> Stack | None:
 def _tiff(file: IO[bytes], version: int, max_pixels: int) -> Stack | None:
     @cache
     def opened(copy: int) -> ImageFile:
-        return Image.open(file, formats=["TIFF"])
+        return open_image(file)
 
     def page(position: int, copy: int = 0) -> ImageFile:
         opened(copy).seek(position)
@@ -156,7 +156,7 @@ def _tiff(file: IO[bytes], version: int, max_pixels: int) -> Stack | None:
     return Stack(len(pages), lambda index: (decode(pages[index]), None), damage)
 
 
-def _dicom(file: IO[bytes], max_pixels: int) -> Stack | None:
+def _dicom(file: IO[bytes], version: int, max_pixels: int) -> Stack | None:
     header = import_extra("pydicom", "dicom", "reading DICOM").dcmread(file, force=True, stop_before_pixels=True)
     if (count := int(header.get("NumberOfFrames") or 1)) < 2:
         return None
@@ -171,6 +171,6 @@ def _dicom(file: IO[bytes], max_pixels: int) -> Stack | None:
     def decode(index: int) -> tuple[Image.Image, float | None]:
         with _decoding():
             milliseconds = steps[min(index, len(steps) - 1)] if steps else dataset.get("FrameTime")
-            return load_dicom(dataset, index), float(milliseconds) / 1000 if milliseconds else None
+            return load_dicom(dataset, version, index), float(milliseconds) / 1000 if milliseconds else None
 
     return Stack(count, decode)

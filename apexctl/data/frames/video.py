@@ -2,8 +2,9 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
+from pathlib import Path
 from types import ModuleType
 from typing import IO, Any
 
@@ -47,6 +48,16 @@ def is_video(name: str, head: bytes = b"") -> bool:
         or head[8:12] == b"AVI "
         or (name.lower().endswith(".ts") and head[::188] == b"GGG")  # the name alone may be TypeScript's
     )
+
+
+def is_video_file(path: str | os.PathLike[str]) -> bool:
+    """Whether a file in a folder is a video. Only one whose name leaves it in doubt is opened."""
+    name = os.fspath(path)
+    with suppress(OSError):
+        if name.lower().endswith(".ts"):
+            with Path(name).open("rb") as file:
+                return is_video(name, file.read(HEAD_BYTES))
+    return is_video(name)
 
 
 def pyav() -> ModuleType:
