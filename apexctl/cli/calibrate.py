@@ -1,4 +1,5 @@
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -13,7 +14,7 @@ from apexctl.errors import counted
 @table_options
 @device_option
 @common_options
-def command(source: str, device: str | None, run: Path | None, as_json: bool, **table: str | None) -> None:
+def command(source: str, device: str | None, run: Path | None, as_json: bool, **table: Any) -> None:
     """Set the thresholds anew, on known images that training never saw."""
     from apexctl.engine.stages.calibrate import calibrate
 

@@ -32,6 +32,12 @@ def _remember(context: click.Context, parameter: click.Parameter, value: bool) -
     return context.meta[name]
 
 
+def _seconds(context: click.Context, parameter: click.Parameter, value: float | None) -> float | None:
+    if value is not None and not (value == 0 or 1e-6 <= value < 1e9):
+        raise click.BadParameter(f"{value:g} is not a number of seconds, such as 0.5.")
+    return value
+
+
 debug_option = click.option(
     "--debug", is_flag=True, expose_value=False, callback=_remember, help="Show the traceback of an error."
 )
@@ -51,6 +57,13 @@ table_options = _together(
     click.option("--path-column", metavar="NAME", help="A table's column of images, if it is in doubt."),
     click.option("--label-column", metavar="NAME", help="A table's column of labels, or none."),
     click.option("--encoding", metavar="NAME", help="A table's text encoding, such as cp1251."),
+    click.option(
+        "--every",
+        type=float,
+        callback=_seconds,
+        metavar="SECONDS",
+        help="Take one frame of a video in so many seconds; 0 takes all.  [default: predict all, else about 500]",
+    ),
 )
 data_options = _together(
     click.option("--dataset", metavar="SOURCE", help="A folder, archive, CSV, image list, Parquet file or name."),

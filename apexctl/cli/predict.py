@@ -110,7 +110,7 @@ def command(
         if as_json:
             show_json(as_document(predictions))
     else:
-        with _stopping(predictions.live and predictions.live.stop), _destination(output) as file:
+        with _stopping(predictions.live.stop if predictions.live else None), _destination(output) as file:
             write_verdicts(verdicts(), form, predictions, file)
     summary = predictions.summary
     summarise(predictions)

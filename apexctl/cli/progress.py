@@ -25,10 +25,10 @@ class _Bars(Progress):
 
 
 def _line(task: Task) -> str:
-    if not task.total or not task.completed:
-        return f"{task.description}..."
-    left = (task.elapsed or 0) * (task.total - task.completed) / task.completed
     detail = f" ({task.fields['detail']})" if task.fields["detail"] else ""
+    if not task.total or not task.completed:
+        return f"{task.description}...{detail}"
+    left = (task.elapsed or 0) * (task.total - task.completed) / task.completed
     return f"{task.description}: {task.percentage:.0f}%, about {duration(max(0, left))} left{detail}"
 
 

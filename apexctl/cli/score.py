@@ -35,7 +35,7 @@ def command(ood: list[str], run: Path | None, as_json: bool, **options: Any) -> 
     """Measure detection against out-of-distribution sets."""
     from apexctl.engine.stages.score import score
 
-    table = {key: options.pop(key) for key in ("path_column", "label_column", "encoding")}
+    table = {key: options.pop(key) for key in ("path_column", "label_column", "encoding", "every")}
     result = score(ood, run=run, table=table, reporter=TerminalReporter(), **options)
     if as_json:
         show_json(result)

@@ -17,11 +17,17 @@ MAX_UNPACKED = 500 * GIB
 MAX_EXPANSION = 200  # times the container's size, once past the first GiB
 
 
-def unpacked(container: Path, unpack: Callable[[Path], None]) -> Path:
-    """The folder that `unpack` fills for this version of `container`. It appears whole or not at all."""
+def unpacked(container: Path, unpack: Callable[[Path], None], variant: tuple[object, ...] = ()) -> Path:
+    """The folder that `unpack` fills for this version of `container`. `variant` tells other uses apart."""
     status = container.stat()
-    identity = repr((str(container.resolve()), status.st_size, status.st_mtime_ns, status.st_ctime_ns))
-    folder = cache_root() / "unpacked" / hashlib.sha256(identity.encode()).hexdigest()[:24]
+    return cached_folder(
+        (str(container.resolve()), status.st_size, status.st_mtime_ns, status.st_ctime_ns, *variant), unpack
+    )
+
+
+def cached_folder(identity: object, unpack: Callable[[Path], None]) -> Path:
+    """The folder that `unpack` fills, once for each `identity`. It appears whole or not at all."""
+    folder = cache_root() / "unpacked" / hashlib.sha256(repr(identity).encode()).hexdigest()[:24]
     hold(folder)
     if not folder.is_dir():
         folder.parent.mkdir(parents=True, exist_ok=True)

@@ -16,7 +16,9 @@ if TYPE_CHECKING:
 
 
 def read_options(recipe: "Recipe") -> ReadOptions:
-    return ReadOptions(recipe.path_column, recipe.label_column, recipe.encoding, learn_faulty=recipe.learn_faulty)
+    return ReadOptions(
+        recipe.path_column, recipe.label_column, recipe.encoding, learn_faulty=recipe.learn_faulty, every=recipe.every
+    )
 
 
 def located_splits(run: Run, reporter: Reporter) -> Splits:

@@ -40,6 +40,8 @@ class DataSettings(Table):
     """In a table, the column of labels, or "none". Unset: found by its name."""
     encoding: str | None = None
     """A table's text encoding, such as cp1251. Unset: Unicode, where the file shows it."""
+    every: NonNegative | None = None
+    """Seconds between the frames taken from a video; 0 takes all. Unset: a step that gives up to 500 in all."""
     test_fraction: Annotated[float, Field(ge=0, le=0.5)] = 0.15
     """Share set aside for testing, if the source has no test split."""
     calibration_fraction: Annotated[float, Field(ge=0, le=0.4)] = 0.0

@@ -41,12 +41,13 @@ def overlay(pixels: Pixels, grid: Scores) -> Image.Image:
     return picture
 
 
-def map_name(name: str, path: Path) -> str:
+def map_name(name: str, path: Path, frame: int | None = None) -> str:
     """The image's folder and stem, to find it by; and a hash of its whole path, so that no two maps share a name."""
     given = PurePosixPath(name.replace("\\", "/"))
     readable = re.sub(r"[^\w-]+", "_", f"{given.parent.name}_{given.stem}").strip("_-")
     start = readable.encode()[-_NAME_BYTES:].decode(errors="ignore") or "image"
-    return f"{start}-{hashlib.sha256(os.fsencode(path.absolute())).hexdigest()[:12]}.png"
+    of_frame = "" if frame is None else f"-{frame:06d}"
+    return f"{start}-{hashlib.sha256(os.fsencode(path.absolute())).hexdigest()[:12]}{of_frame}.png"
 
 
 class MapFolder:
@@ -66,7 +67,8 @@ class MapFolder:
         except ImageError as error:
             self._reporter.warn(f"{verdict.path} has no map: {error}")
             return
-        with staged(self.folder / map_name(verdict.path or "", item.path or Path())) as draft:
+        name = verdict.path or ""
+        with staged(self.folder / map_name(name, item.path or Path("/", name), item.frame)) as draft:
             picture.save(draft, "PNG", compress_level=3)
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from PIL import Image
 
 from apexctl.data.images.decode import Decoder, Frame, read_file
+from apexctl.data.images.in_memory import pixels_of
 from apexctl.data.parallel import in_parallel
 from apexctl.data.samples import Sample
 from apexctl.errors import ImageError
@@ -14,16 +15,21 @@ from apexctl.method.statistics.calibration import Scores
 from apexctl.progress import Reporter
 from apexctl.report.maps import overlay
 from apexctl.report.page import data_uri
+from apexctl.runtime.items import Item
 
 
 @dataclass(frozen=True)
 class Picture:
-    """An image with a bold caption and a plain one. With `heat`, a grid of levels, it shows its map."""
+    """An image with a bold caption and a plain one. With `heat`, a grid of levels, it shows its map.
+
+    With `item`, that gives the image, and `sample` only tells it from the others.
+    """
 
     sample: Sample
     caption: str = ""
     detail: str = ""
     heat: Scores | None = None
+    item: Item | None = None
 
     @property
     def key(self) -> tuple[Sample, bool]:
@@ -36,10 +42,10 @@ def thumbnails(pictures: Iterable[Picture], size: int, frame: Frame, reporter: R
 
     def make(picture: Picture) -> str | None:
         try:
-            content, digest = read_file(picture.sample.path)
+            content, digest = (picture.item.load(), "") if picture.item else read_file(picture.sample.path)
             if picture.sample.digest not in ("", digest):
                 return None
-            pixels = Decoder(size, frame)(content)
+            pixels = pixels_of(content, Decoder(size, frame))
         except ImageError:
             return None
         encoded = io.BytesIO()

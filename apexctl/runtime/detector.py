@@ -1,9 +1,11 @@
 """A trained, calibrated run as a function from images to verdicts."""
 
 import time
+from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import groupby
 from pathlib import Path
 from typing import Literal, NamedTuple, Self
 
@@ -22,7 +24,8 @@ from apexctl.run.calibration import read_calibration
 from apexctl.run.checks import read_checks
 from apexctl.run.record import Run
 from apexctl.runtime.encode import Encoded, encode_items
-from apexctl.runtime.items import Item, as_item
+from apexctl.runtime.frames import items_of
+from apexctl.runtime.items import Item
 from apexctl.runtime.maps import heat_map
 from apexctl.runtime.model import load_model
 
@@ -97,6 +100,7 @@ class Detector:
 
         An image is a file's path, bytes or binary file object; a PIL image; a NumPy array [H, W, C] in RGB; or a
         tensor [C, H, W]. Floats lie in [0, 1]. An array or tensor of four dimensions is several images.
+        Every frame of a stack or a video is judged, and the file gets the worst one's verdict; `stream` gives each.
 
         With `false_discovery_rate`, the images of this call are decided together, and `false_alarm_rate` is not used.
         With `maps`, a run of the defects recipe gives each verdict a `map`.
@@ -104,13 +108,23 @@ class Detector:
             (verdict,) = detector("new.jpg", false_alarm_rate=0.01)
         """
         self.check_rates(false_alarm_rate, false_discovery_rate)
-        verdicts = [each.verdict for each in self.judge(map(as_item, each_image(images)), false_alarm_rate, maps=maps)]
-        return verdicts if false_discovery_rate is None else discoveries(verdicts, false_discovery_rate)
+        owners: deque[int] = deque()
+
+        def items() -> Iterator[Item]:
+            for number, image in enumerate(each_image(images)):
+                for item in items_of(image, self.model.encoder.decoder.version):
+                    owners.append(number)
+                    yield item
+
+        verdicts: Iterable[Verdict] = (each.verdict for each in self.judge(items(), false_alarm_rate, maps=maps))
+        if false_discovery_rate is not None:
+            verdicts = discoveries(list(verdicts), false_discovery_rate)
+        return [max(frames, key=_badness) for _, frames in groupby(verdicts, lambda _: owners.popleft())]
 
     def stream(
         self, items: "Iterable[Item | ImageInput]", *, false_alarm_rate: float = DEFAULT_RATE, maps: bool = False
     ) -> Iterator[Verdict]:
-        """Yields a verdict for each item or image, in order, as soon as it is ready. `items` may have no end.
+        """Yields a verdict for each item, image or frame, in order, as soon as it is ready. `items` may have no end.
 
         They are drawn on another thread, at most two a core ahead of the verdicts.
 
@@ -118,7 +132,9 @@ class Detector:
                 print(verdict.verdict)
         """
         self.check_rates(false_alarm_rate, None)
-        judged = self.judge(map(as_item, each_image(items)), false_alarm_rate, maps=maps, live=True)  # type: ignore[arg-type]
+        version = self.model.encoder.decoder.version
+        frames = (item for image in each_image(items) for item in items_of(image, version))  # type: ignore[arg-type]
+        judged = self.judge(frames, false_alarm_rate, maps=maps, live=True)
         return (each.verdict for each in judged)
 
     def judge(self, items: Iterable[Item], rate: float, *, maps: bool = False, live: bool = False) -> Iterator[Judged]:
@@ -137,7 +153,7 @@ class Detector:
             return Judged(replace(place, error=str(error)), item, None)
         classes, scores, prototypes = self.model.scorer(embeddings)
         p = p_values(scores, self.calibration).item()
-        verdict = replace(place, verdict=_decide(p, rate), class_=self.classes[classes.item()], p_value=p)
+        verdict = replace(place, verdict=decide(p, rate), class_=self.classes[classes.item()], p_value=p)
         return Judged(replace(verdict, score=scores.item(), prototype=prototypes.item(), map=heat), item, embeddings)
 
     def check_maps(self) -> None:
@@ -151,11 +167,15 @@ class Detector:
             check_rate(false_discovery_rate, len(self.calibration), "false-discovery")
 
 
-def _decide(p_value: float, limit: float) -> Literal["id", "ood"]:
+def _badness(verdict: Verdict) -> tuple[int, float]:
+    return ("id", "error", "ood").index(verdict.verdict), verdict.score or 0
+
+
+def decide(p_value: float, limit: float) -> Literal["id", "ood"]:
     return "ood" if p_value <= limit else "id"
 
 
 def discoveries(verdicts: Sequence[Verdict], rate: float) -> list[Verdict]:
     """The same verdicts, decided together at a false-discovery rate."""
     limit = benjamini_hochberg(np.array([v.p_value for v in verdicts if v.p_value is not None]), rate)
-    return [v if v.p_value is None else replace(v, verdict=_decide(v.p_value, limit)) for v in verdicts]
+    return [v if v.p_value is None else replace(v, verdict=decide(v.p_value, limit)) for v in verdicts]

@@ -56,9 +56,7 @@ def test_a_cut_off_video_in_a_folder_gives_its_frames_and_an_error_row(run):
     Path("in").mkdir()
     whole = Path(clip("whole.mkv", 60)).read_bytes()
     Path("in/cut.mkv").write_bytes(whole[: len(whole) * 2 // 3])
-    *frames, last = csv.DictReader(
-        io.StringIO(cli("predict", "in", "--format", "csv", "--check", status=1).stdout)
-    )
+    *frames, last = csv.DictReader(io.StringIO(cli("predict", "in", "--format", "csv", "--check", status=1).stdout))
     assert len(frames) > 10
     assert all(row["score"] and row["time"] for row in frames)
     assert (last["verdict"], last["frame"], "cut short" in last["error"]) == ("error", "", True)

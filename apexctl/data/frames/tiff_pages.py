@@ -51,7 +51,7 @@ def _directories(file: IO[bytes]) -> Iterator[_Directory]:
     file.seek(0)
     header = file.read(16)
     header = header if 43 in header[2:4] else header[:8]  # BigTIFF's is the longer
-    offset, seen, promised = ImageFileDirectory_v2(header).next, set(), 0
+    offset, seen, promised = ImageFileDirectory_v2(header).next, set[int](), 0
     while offset and offset not in seen:
         tags = ImageFileDirectory_v2(header)
         tags.next = -1  # Pillow only warns of a directory that is cut short, and leaves this as it was

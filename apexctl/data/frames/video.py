@@ -6,7 +6,7 @@ from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from types import ModuleType
-from typing import IO, Any
+from typing import IO, Any, TypeAlias
 
 import numpy as np
 from PIL import Image
@@ -14,7 +14,9 @@ from PIL import Image
 from apexctl.data.frames.sampling import Frame, Sampler
 from apexctl.errors import ImageError, InputError, import_extra
 
-Container = Stream = Any  # PyAV is optional, so its types cannot be named
+# PyAV is optional, so its types cannot be named.
+Container: TypeAlias = Any
+Stream: TypeAlias = Any
 
 HEAD_BYTES = 377
 SUFFIXES = frozenset(

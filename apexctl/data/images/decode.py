@@ -8,7 +8,7 @@ import math
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import IO, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -82,7 +82,7 @@ def load(content: bytes, size: int, version: int = VERSION) -> tuple[Image.Image
             dataset = open_dicom(content)
             short_side = _checked_short_side(dataset.Columns, dataset.Rows)
             return load_dicom(dataset, version), short_side
-        image = _open(content)
+        image = open_image(io.BytesIO(content))
         short_side = _checked_short_side(*image.size)
         if version > 1 and is_deep(image):
             return load_deep(image, content), short_side
@@ -99,15 +99,18 @@ def load(content: bytes, size: int, version: int = VERSION) -> tuple[Image.Image
     return image, short_side
 
 
-def _open(content: bytes) -> ImageFile:
+def open_image(file: IO[bytes]) -> ImageFile:
     """The undecoded image. Pillow's limit is the host program's to set, and a phone's 200 megapixels are over it."""
+    file.seek(0)
+    head = file.read(32)
     try:
-        return Image.open(io.BytesIO(content), formats=_formats_for(content))
+        return Image.open(file, formats=_formats_for(head))
     except Image.DecompressionBombError:
-        for name in _formats_for(content):
+        for name in _formats_for(head):
             reader, accepts = Image.OPEN.get(name, (None, None))
-            if reader and accepts and accepts(content[:16]) is True:
-                return reader(io.BytesIO(content), "")
+            if reader and accepts and accepts(head[:16]) is True:
+                file.seek(0)
+                return reader(file, "")
         raise
 
 

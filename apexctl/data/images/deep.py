@@ -3,6 +3,7 @@
 import io
 import re
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -36,8 +37,8 @@ def is_deep(image: ImageFile) -> bool:
     return False
 
 
-def load_deep(image: ImageFile, content: bytes) -> Image.Image:
-    """Decode `image`, which was opened from `content`, to 8 bits."""
+def load_deep(image: ImageFile, content: bytes, reopen: Callable[[], ImageFile] | None = None) -> Image.Image:
+    """Decode `image`, which was opened from `content`, to 8 bits. For a page of a TIFF, `reopen` opens it again."""
     if image.format == "PPM" and (white := _pnm_white(image)):
         return to_picture(_pnm_values(image, content), white if white < 2**16 - 1 else None)
     if is_deep_grey(image):
@@ -48,7 +49,8 @@ def load_deep(image: ImageFile, content: bytes) -> Image.Image:
     if _layouts(image) == ["LA;16B"]:
         _set_layouts(image, ["RGBA"])  # four bytes a pixel, as they are
         return _picture(np.asarray(image).view(">u2").astype(np.uint16), image)
-    return _picture(_colour_values(image, content), image)
+    again = reopen() if reopen else Image.open(io.BytesIO(content), formats=[str(image.format)])
+    return _picture(_colour_values(image, again), image)
 
 
 def from_deep_grey(image: Image.Image) -> Image.Image:
@@ -74,11 +76,11 @@ def _picture(values: Values, source: Image.Image, white: int | None = None) -> I
     return picture
 
 
-def _colour_values(image: ImageFile, content: bytes) -> Values:
+def _colour_values(image: ImageFile, again: ImageFile) -> Values:
     """Decode twice. Told that the bytes are in the other order, Pillow keeps the low one."""
-    tags, again = _tags(image), Image.open(io.BytesIO(content), formats=[str(image.format)])
+    tags = _tags(image)
     compressed = image.tile[0].codec_name == "libtiff"
-    little = sys.byteorder == "little" if compressed else content.startswith(b"II")
+    little = sys.byteorder == "little" if compressed else image.format == "TIFF" and tags.prefix == b"II"
     channels = [layout.partition(";")[0].replace("a", "A") for layout in _layouts(image)]
     for each, order in zip((image, again), "LB" if little else "BL", strict=True):
         _set_layouts(each, [f"{names};16{order}" for names in channels])

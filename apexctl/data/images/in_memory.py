@@ -4,6 +4,7 @@ import contextlib
 import io
 import os
 import sys
+import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any, TypeAlias, TypeGuard
@@ -22,6 +23,11 @@ if TYPE_CHECKING:
 
 _Bytes = bytes | bytearray | memoryview
 ImageInput: TypeAlias = "str | os.PathLike[str] | Image.Image | Tensor | Values | _Bytes | IO[bytes]"
+_ONE_FRAME = "A PIL image has several frames, and this verdict is for only its first. To judge all, give its path."
+
+
+class FirstPage(bytes):
+    """The file of a PIL image, which stands for that one picture though the file may hold more."""
 
 
 def _is_tensor(image: object) -> TypeGuard["Tensor"]:
@@ -58,8 +64,10 @@ def _detached(image: Any, shared: bool) -> Any:
         return bytes(image)
     if hasattr(image, "read") and not isinstance(image, os.PathLike):
         return _content(image)
+    if getattr(image, "is_animated", False) and image.format != "MPO" and not image.tell():
+        warnings.warn(_ONE_FRAME, stacklevel=2)
     if isinstance(image, ImageFile) and image.tile and image.fp and not image.tell() and _as_its_file(image):
-        return _content(image.fp)
+        return FirstPage(_content(image.fp))
     if shared and isinstance(image, Image.Image):
         with contextlib.suppress(Exception):  # `pixels_of` reports a damaged one
             return image.copy()

@@ -73,10 +73,10 @@ def _entries(top: Folder, skipped: Skipped) -> Iterator[Entry]:
                 skipped.append((child.path, EMPTY_CLASS))
 
 
-def read_folder(root: Path, shown_as: str, *, to_judge: bool = False) -> Listing:
+def read_folder(root: Path, shown_as: str, *, to_judge: bool = False, videos: bool = False) -> Listing:
     """Every image below `root`, sorted by path. Names start with `shown_as` in place of `root`."""
     skipped: Skipped = []
-    tree = walk(root, skipped, to_judge=to_judge)
+    tree = walk(root, skipped, to_judge=to_judge, videos=videos)
     masks = take_masks(tree, skipped, to_judge=to_judge)
     if not to_judge:
         drop_unsorted(tree, skipped)

@@ -32,6 +32,7 @@ class ReadOptions:
 
     A `label_column` of "none" means no labels. `group_column` says which images belong together, as one patient's do.
     With `learn_faulty`, no name, column or mask makes an image faulty, except in the test split of a product.
+    `every` is the seconds between the frames that are taken from a video.
     """
 
     path_column: str | None = None
@@ -39,6 +40,7 @@ class ReadOptions:
     encoding: str | None = None
     group_column: str | None = None
     learn_faulty: bool = False
+    every: float | None = None
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,15 @@ from pathlib import Path
 from apexctl.data.benchmarks.catalogue import ALIASES, BENCHMARKS, Benchmark
 from apexctl.data.benchmarks.on_disk import local_copy
 from apexctl.data.benchmarks.openood import Lists
+from apexctl.data.buckets import is_address, without_secrets
 from apexctl.data.sources.archive import ARCHIVE_SUFFIXES
 from apexctl.data.sources.benchmark import read_benchmark
 from apexctl.data.sources.faults.deciding import with_faults
 from apexctl.data.sources.faults.parts import holds_one_product
+from apexctl.data.sources.fetched import read_bucket
 from apexctl.data.sources.listing import Entry, Listing, Reading, ReadOptions, report_skipped
 from apexctl.data.sources.readers import read_path
+from apexctl.data.sources.sampled import with_frames
 from apexctl.data.sources.walk import NOT_AN_IMAGE, is_run
 from apexctl.errors import InputError, counted, some
 from apexctl.locations import data_root
@@ -32,7 +35,7 @@ class Source:
 
     def is_local(self) -> bool:
         """Whether it can be read without a download."""
-        return self.benchmark is None or local_copy(self.benchmark) is not None
+        return local_copy(self.benchmark) is not None if self.benchmark else not is_address(self.address)
 
     def has_parts_layout(self) -> bool:
         """Whether it is one product's folder in MVTec's layout. Only a few folders are looked at."""
@@ -53,8 +56,12 @@ class Source:
         with reading.reporter.task(f"Listing {self.shown_as}"):
             if self.benchmark:
                 listing = read_benchmark(self.benchmark, self.options, reading.reporter)
+            elif is_address(self.address):
+                listing = read_bucket(self.address, self.shown_as, reading)
             else:
                 listing = read_path(data_root() / self.address, self.shown_as, reading)
+        if not self.benchmark and reading.purpose != "predict":
+            listing = with_frames(listing, reading)
         if not listing.entries:
             raise InputError(f"{self.shown_as} holds no images{_what_instead(listing)}")
         report_skipped(listing.skipped, reading.reporter)
@@ -99,8 +106,10 @@ def _same(first: Path, second: Path) -> bool:
 
 
 def find_source(given: str | Path, options: ReadOptions = _NO_OPTIONS) -> Source:
-    """A path that exists is taken as it is; anything else must be a name under the data root, or a benchmark."""
+    """An address or an existing path is taken as it is; else it must be a name under the data root, or a benchmark."""
     text = str(given)
+    if is_address(text):
+        return Source(text.rstrip("/"), without_secrets(text).rstrip("/"), options=options)
     path, under_root = Path(text).expanduser(), data_root() / text
     is_name = text not in ("", "..") and text == path.name
     names_another = is_name and (under_root.exists() or text in BENCHMARKS) and is_run(path)

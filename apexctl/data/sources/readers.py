@@ -6,9 +6,11 @@ from apexctl.data.sources.archive import ARCHIVE_SUFFIXES, extract
 from apexctl.data.sources.folder import read_folder
 from apexctl.data.sources.listing import Entry, Listing, Reading
 from apexctl.data.sources.parquet import read_parquet
+from apexctl.data.sources.sampled import takes_frames
 from apexctl.data.sources.tables.beside import group_from_tables, label_from_tables
 from apexctl.data.sources.tables.formats import RECORD_SUFFIXES, TEXT_SUFFIXES, NoPicturesError
 from apexctl.data.sources.tables.read import read_table
+from apexctl.data.sources.walk import VIDEO
 from apexctl.data.unpack_cache import unpacked
 
 
@@ -35,6 +37,8 @@ def read_path(path: Path, shown_as: str, reading: Reading) -> Listing:
 def _read_directory(folder: Path, shown_as: str, reading: Reading) -> Listing:
     """A folder of images; or else a folder of Parquet files, or one that holds a single archive or CSV."""
     listing = read_folder(folder, shown_as, to_judge=reading.purpose == "predict")
+    if takes_frames(sum(reason == VIDEO for _, reason in listing.skipped), len(listing.entries), reading):
+        listing = read_folder(folder, shown_as, videos=True)
     others = [name for name, _ in listing.skipped]
     inner = [name for name in others if name.lower().endswith(".parquet") and Path(name).stem != "metadata"]
     if len(listing.entries) > 5 * len(inner):  # a data set card may come with a picture or two

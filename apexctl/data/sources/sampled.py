@@ -95,7 +95,7 @@ def _sampled(
     """The files of its frames in order, and the frame and cause of each fault."""
 
     def fill(folder: Path) -> None:
-        faults = []
+        faults: list[tuple[int | None, str]] = []
         with reading.reporter.task(f"Sampling {entry.name}", seconds or None) as advance, entry.path.open("rb") as file:
             frames = _frames(file, entry.path.name, every, advance, faults)
             faults += filter(None, list(in_parallel(partial(_save, folder), frames, chunk=1)))

@@ -3,14 +3,17 @@
 import json
 import mimetypes
 import os
+import re
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from apexctl.data.frames.video import is_video_file
 from apexctl.data.images.decode import SUFFIXES, looks_like_image
 
 NOT_AN_IMAGE = "not an image"
+VIDEO = "a video among pictures; to use its frames, add --every SECONDS"
 _RECORD, _RECORD_KEYS, _LOCK = "run.json", {"format", "recipe", "dataset"}, ".apexctl.lock"
 # Left by operating systems, storage devices and tools. Names that start with a dot are passed over too.
 _CLUTTER = frozenset(
@@ -20,6 +23,8 @@ _CLUTTER = frozenset(
         *("thumbs.db", "ehthumbs.db", "desktop.ini", "icon\r"),
     }
 )
+# Left by `predict --output DIR/`.
+_VERDICTS = re.compile(r"part-\d+-[0-9a-f]{8}-\d+-\d+\.parquet|_batch\.json|_summary\.json")
 # Raw files, cameras' video thumbnails and editors' backups start like images, but are not the user's pictures.
 _RAW = frozenset({".arw", ".cr2", ".cr3", ".dng", ".nef", ".orf", ".pef", ".raf", ".rw2", ".srw"})
 _SIDECARS = frozenset(
@@ -53,8 +58,8 @@ class Folder:
         return [child for child in self.children if child.images or child.filled_children()]
 
 
-def _is_clutter(name: str) -> bool:
-    return name.startswith(".") or name.lower() in _CLUTTER
+def is_clutter(name: str) -> bool:
+    return name.startswith(".") or name.lower() in _CLUTTER or bool(_VERDICTS.fullmatch(name))
 
 
 def _not_an_image(item: os.DirEntry[str]) -> str | None:
@@ -67,6 +72,8 @@ def _not_an_image(item: os.DirEntry[str]) -> str | None:
         return None
     if item.is_symlink() and not os.path.exists(item):  # noqa: PTH110
         return "a link to something that is missing"
+    if regular and is_video_file(item):
+        return VIDEO
     backup = suffix in _SIDECARS or suffix.endswith(("~", "_original"))
     return None if regular and not backup and looks_like_image(Path(item)) else NOT_AN_IMAGE
 
@@ -77,16 +84,19 @@ def has_picture_suffix(name: str) -> bool:
     return suffix in SUFFIXES or suffix in _OTHER_PICTURES or mimetypes.types_map.get(suffix, "").startswith("image/")
 
 
-def _may_be_a_picture(item: os.DirEntry[str]) -> bool:
-    lost_folder = item.is_symlink() and not Path(item).suffix and not Path(item).exists()
-    return lost_folder or (has_picture_suffix(item.name) and (item.is_symlink() or item.is_file()))
+def reason_not_to_judge(item: os.DirEntry[str]) -> str | None:
+    """Why a file gets neither a verdict nor an error; None for whatever may hide a picture."""
+    if item.is_symlink() and not Path(item).suffix and not Path(item).exists():
+        return None  # it may have led to a folder
+    named = (item.is_symlink() or item.is_file()) and (has_picture_suffix(item.name) or is_video_file(item))
+    return None if named else _not_an_image(item)
 
 
 def subfolders(folder: Path) -> list[Path]:
     """The folders directly inside that hold anything, found without a walk."""
     try:
         with os.scandir(folder) as items:
-            inside = sorted(Path(item) for item in items if item.is_dir() and not _is_clutter(item.name))
+            inside = sorted(Path(item) for item in items if item.is_dir() and not is_clutter(item.name))
         return [path for path in inside if not is_run(path) and _holds_anything(path)]
     except OSError:
         return []
@@ -94,7 +104,7 @@ def subfolders(folder: Path) -> list[Path]:
 
 def _holds_anything(folder: Path) -> bool:
     with os.scandir(folder) as items:
-        return any(not _is_clutter(item.name) for item in items)
+        return any(not is_clutter(item.name) for item in items)
 
 
 def is_run(folder: Path) -> bool:
@@ -111,11 +121,11 @@ def is_run(folder: Path) -> bool:
         return False
 
 
-def walk(root: Path, skipped: list[tuple[Path, str]], *, to_judge: bool = False) -> Folder:
+def walk(root: Path, skipped: list[tuple[Path, str]], *, to_judge: bool = False, videos: bool = False) -> Folder:
     """Visit each real folder once. Links come last, so one that leads back into the tree adds nothing.
 
     With `to_judge`, whatever may hide a picture counts as one: other formats, dead links and closed folders.
-    Pictures in a run folder then count too.
+    Pictures in a run folder then count too, and so do videos, as they do with `videos`.
     """
     tree = Folder(root)
     above, seen, queue = set(root.resolve().parents), set[Path](), deque([(tree, Folder(root))])
@@ -140,11 +150,13 @@ def walk(root: Path, skipped: list[tuple[Path, str]], *, to_judge: bool = False)
                 skipped.append((folder.path, f"cannot be read: {error.strerror}"))
             continue
         for item in items:
-            if _is_clutter(item.name):
+            if is_clutter(item.name):
                 continue
             if os.path.isdir(item):  # noqa: PTH112
                 (queue.append if item.is_symlink() else queue.appendleft)((Folder(Path(item)), folder))
-            elif (reason := _not_an_image(item)) and not (to_judge and _may_be_a_picture(item)):
+            elif (reason := (reason_not_to_judge if to_judge else _not_an_image)(item)) and (
+                reason != VIDEO or not videos
+            ):
                 skipped.append((Path(item), reason))
             else:
                 folder.images.append(Path(item))

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -39,7 +40,7 @@ def calibrate(
     source: str | Path,
     *,
     run: str | Path | None = None,
-    table: Mapping[str, str | None] | None = None,
+    table: Mapping[str, Any] | None = None,
     device: DeviceChoice = None,
     reporter: Reporter = SILENT,
 ) -> Calibrated:

@@ -99,7 +99,7 @@ def score(
     limit: int | None = None,
     id_limit: int | None = None,
     positive: Positive | None = None,
-    table: Mapping[str, str | None] | None = None,
+    table: Mapping[str, Any] | None = None,
     device: DeviceChoice = None,
     reporter: Reporter = SILENT,
 ) -> Evaluation:

@@ -11,14 +11,15 @@ DRIFT_LEVEL = 0.01
 MIN_DRIFT_IMAGES = 10
 
 
-def benjamini_hochberg(p: Scores, rate: float) -> float:
-    """The largest p-value to flag, or 0: the largest p_(k) ≤ k · rate / m.
+def benjamini_hochberg(p: Scores, rate: float, counts: Scores | None = None) -> float:
+    """The largest p-value to flag, or 0: the largest p_(k) ≤ k · rate / m. Each p may stand for `counts` images.
 
     Conformal p-values share a calibration set, but depend on each other in a way that keeps the bound
     (Bates et al., arXiv 2104.08279).
     """
-    ordered = np.sort(p.astype(np.float64))
-    passing = ordered[ordered * len(p) <= rate * np.arange(1, len(p) + 1)]
+    order = np.argsort(p)
+    ordered, ranks = p[order].astype(np.float64), np.arange(1, len(p) + 1) if counts is None else counts[order].cumsum()
+    passing = ordered[ordered * ranks[-1:] <= rate * ranks]
     return float(passing[-1]) if len(passing) else 0.0
 
 
