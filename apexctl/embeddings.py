@@ -22,6 +22,12 @@ class Embeddings(Generic[Array]):
     """The backbone's feature [N, D]."""
     patch_mean: Array | None = None
     """A transformer's mean patch token [N, D]."""
+    texture: Array | None = None
+    """The mean patch token of a transformer's middle layers [N, D]."""
+    centre: Array | None = None
+    """The same, over the middle ninth of the picture [N, D]."""
+    layout: Array | None = None
+    """The same, with each entry from one ninth of the picture [N, D]."""
     turns: Array | None = None
     """h of each quarter turn of the image [N, 4, D]."""
     tokens: Array | None = None

@@ -1,16 +1,21 @@
-"""The five detection tasks. Their folders are looked up under the data root; docs/benchmarks.md says what they hold."""
+"""The detection tasks. Their folders are looked up under the data root; docs/benchmarks.md says what they hold."""
 
 import csv
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from apexctl.data.samples import by_class, identify, subset
+from PIL import Image
+from sklearn.datasets import load_digits
+
+from apexctl.data.samples import Sample, by_class, identify, subset
 from apexctl.data.sources.lookup import find_source
+from apexctl.engine.ood_sets import choose_images
 from apexctl.engine.studies.modes import CIFAR100_GROUPS
 from apexctl.locations import data_root
 from apexctl.progress import SILENT
 from apexctl.recipe import Settings
+from apexctl.run.record import Run
 
 # The broad labels of CIFAR-100's twenty official groups. The groups that are not named here are animals.
 PLANTS = ("flowers", "fruit_and_vegetables", "trees")
@@ -25,6 +30,11 @@ class Task:
     ood: dict[str, int | None]
     settings: Settings = field(default_factory=dict)
     id_limit: int | None = None
+
+    def images(self, run: Run) -> list[list[Sample]]:
+        """The known test images, and then each OOD set."""
+        sets = [choose_images(run, [name], None, n, self.id_limit or 10**9, SILENT) for name, n in self.ood.items()]
+        return [sets[0].known, *(images for each in sets for images in each.ood.values())]
 
 
 def write_table(path: Path, rows: Iterable[tuple[Path, str, str]]) -> str:
@@ -49,6 +59,29 @@ def _broad(folder: Path) -> Task:
     return Task(write_table(folder / "broad.csv", known), {write_table(folder / "broad-unseen.csv", unseen): None})
 
 
+def _digits(folder: Path) -> Task:
+    """The even digits are known. The images come writer by writer, so the test images are by other hands."""
+    digits, known, unseen = load_digits(), [], []
+    for index, (pixels, digit) in enumerate(zip(digits.images[:1200], digits.target, strict=False)):
+        Image.fromarray((255 / 16 * pixels).astype("uint8")).save(path := folder / f"digit-{index:04}.png")
+        if digit % 2 == 0 or index >= 700:
+            (unseen if digit % 2 else known).append((path, str(digit), "train" if index < 700 else "test"))
+    return Task(write_table(folder / "digits.csv", known), {write_table(folder / "digits-unseen.csv", unseen): None})
+
+
+def _tiles(folder: Path) -> Task:
+    """Sound tiles and two kinds of fault are the known classes. Three other kinds are the strangers."""
+
+    def rows(part: str, label: str, split: str, which: slice = slice(None)) -> list[tuple[Path, str, str]]:
+        return [(path, label, split) for path in sorted((data_root() / "parts/tile" / part).iterdir())[which]]
+
+    known = rows("train/good", "a", "train", slice(0, None, 3)) + rows("test/good", "a", "test", slice(0, None, 2))
+    for kind, label in (("blowhole", "b"), ("uneven", "c")):
+        known += rows(f"test/{kind}", label, "train", slice(14)) + rows(f"test/{kind}", label, "test", slice(14, None))
+    unseen = [row for kind in ("break", "crack", "fray") for row in rows(f"test/{kind}", "d", "test")]
+    return Task(write_table(folder / "tiles.csv", known), {write_table(folder / "tiles-unseen.csv", unseen): None})
+
+
 def tasks(folder: Path) -> dict[str, Task]:
     """`folder` takes the tables that a task needs."""
     textures, classes = str(data_root() / "textures/test"), sorted((data_root() / "textures/train").iterdir())
@@ -60,4 +93,7 @@ def tasks(folder: Path) -> dict[str, Task]:
         "textures": Task("textures", {"left-out": None}, {"leave_out": even}),
         "aerial": Task("aerial", {"aerial-unseen": None}),
         "broad": _broad(folder),
+        "signs": Task("signs", {"signs-unseen": None}),
+        "digits": _digits(folder),
+        "tiles": _tiles(folder),
     }

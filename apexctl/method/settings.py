@@ -44,5 +44,5 @@ class ScorerConstants(Table):
     """How far fusion goes by the labels, and not by modes and neighbours. auto: by how broad the classes are."""
     mode_size: Positive = 10
     """Images in a typical mode, at the finest of fusion's scales."""
-    knn_k: Count = 50
-    """The neighbour whose distance knn takes."""
+    knn_k: Count | Literal["auto"] = "auto"
+    """The neighbour whose distance knn takes. auto: 50, or at most 2% of the images and a quarter of any class."""

@@ -154,6 +154,8 @@ def build_encoder(recipe: Recipe, native_size: int, *, reporter: Reporter = SILE
         backbone = PatchBackbone(backbone, recipe.patch_layers)
         across = recipe.image_size // backbone.patch
         decode_size = across * math.ceil(decode_size / across)
+    if recipe.has_trial and isinstance(backbone, HubBackbone):
+        backbone.read_middle_layers()
     if recipe.frozen:
         backbone.requires_grad_(False)
     elif isinstance(recipe.train_blocks, int) and backbone.blocks():

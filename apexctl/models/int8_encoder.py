@@ -21,7 +21,7 @@ def in_int8(encoder: TorchEncoder, recipe: Recipe, reporter: Reporter) -> TorchE
     if encoder.turns > 1 or "odin" in recipe.fitting_scorers():
         why = f"The {recipe.objective} objective cannot use the fast path"
     elif isinstance(hub, HubBackbone) and has_int8_blocks(hub):
-        graph = with_named_outputs(int8_graph(hub, encoder.decode_size)).SerializeToString()
+        graph = int8_graph(hub, encoder.decode_size).SerializeToString()
         fast = GraphEncoder(graph, encoder.description | {"backbone": {"kind": "int8", "dim": hub.dim}})
         pixels = made_up_pictures(encoder.decode_size, encoder.decode_size)[:1]
         rounded, exact = (each.encode(pixels).map(torch.from_numpy).named() for each in (fast, encoder))

@@ -69,6 +69,11 @@ class Recipe(
         return self.int8 and self.frozen
 
     @property
+    def has_trial(self) -> bool:
+        """Whether a trial on the training images is to weigh fusion's embeddings."""
+        return self.trial and not self.patch_layers and "fusion" in self.fitting_scorers()
+
+    @property
     def learns_one_class(self) -> bool:
         """With one class there is nothing to tell apart, so the model must be of use before any training."""
         return self.frozen and self.head == "residual" and self.objective_class.takes_k

@@ -82,6 +82,8 @@ class TrainingSettings(Table):
     """The backbone's input size in pixels."""
     int8: bool = False
     """When training on a CPU, run a frozen DINOv2 in 8-bit integers, and keep to that. False is plain float32."""
+    trial: bool = False
+    """Read a transformer's middle layers too, and weigh them in fusion by leaving known images out."""
     frame: Literal["centre", "whole", "own", "openood"] = "centre"
     """What the backbone sees: the centre square, all of it squeezed square, all in its own shape, or OpenOOD's crop."""
     patch_layers: tuple[Annotated[tuple[Count, ...], Field(min_length=1)], ...] = ()

@@ -13,7 +13,7 @@ FORMAT = 3
 # By the first format that has them: settings, and what earlier formats did in their place.
 _SETTINGS_SINCE: dict[int, dict[str, Any]] = {
     2: {"frame": "centre", "near_copies": False, "k_limit": None, "label_weight": 1.0, "int8": False},
-    3: {"learn_faulty": True, "every": None},
+    3: {"learn_faulty": True, "every": None, "trial": False},
 }
 _HOTTEST_IN_FORMAT_2 = 10
 

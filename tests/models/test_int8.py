@@ -26,8 +26,9 @@ def pixels(size, count=5):
 
 
 def features(encoder, images):
-    embeddings = encoder.encode(images)
-    return torch.from_numpy(np.stack([embeddings.h, embeddings.patch_mean], axis=1))
+    embeddings = encoder.encode(images).named()
+    assert list(embeddings) == ["h", "patch_mean", "texture", "centre", "layout"]
+    return torch.from_numpy(np.stack(list(embeddings.values()), axis=1))
 
 
 def both(listener, backbone, native=32, **settings):
@@ -67,7 +68,7 @@ def test_but_for_rounding_the_graph_is_the_model(listener, monkeypatch, family, 
 
 
 def test_merging_equal_tokens_changes_nothing(listener, monkeypatch):
-    """Without positions, equal patches stay equal tokens, so the merged ones must count as many."""
+    """Without positions, equal patches stay equal tokens, so the merged ones must count as many, and where they lay."""
     without_rounding(monkeypatch)
     recipe = load_recipe("frozen", {"backbone": saved_dino("model"), "image_size": 64})
     plain, images = build_encoder(recipe, 64).eval(), pixels(64)

@@ -10,8 +10,10 @@ from torch.nn.functional import normalize
 from apexctl.errors import InputError
 from apexctl.method.gaussians import Gaussians, fit_gaussians, mahalanobis
 from apexctl.method.scorers.base import ScorerInput, State, TrainingData
+from apexctl.method.settings import ScorerConstants
 
 UNCLIPPED = 0.9
+_USUAL_NEIGHBOUR, _OF_A_CLASS, _OF_THE_BANK = 50, 0.25, 0.02
 
 
 def _gaussians(state: State, prefix: str = "") -> Gaussians:
@@ -61,11 +63,19 @@ def score_rmd(state: State, features: ScorerInput) -> Tensor:
     return score_mahalanobis(state, features) - mahalanobis(features.measured, _gaussians(state, "background_"))
 
 
+def knn_neighbour(labels: Tensor, constants: ScorerConstants) -> int:
+    """k for these training images. Past a class's size, it would measure the way to the next class."""
+    if constants.knn_k != "auto":
+        return min(constants.knn_k, len(labels))
+    smallest = int(labels.unique(return_counts=True)[1].min())
+    return max(1, int(min(_USUAL_NEIGHBOUR, _OF_A_CLASS * smallest, _OF_THE_BANK * len(labels))))
+
+
 def fit_knn(data: TrainingData) -> State:
     """Sun et al., arXiv 2204.06507: the distance to the k-th nearest training image, at unit length."""
     bank = data.features.measured
     # k is held as a shape, which an exported graph can treat as a constant.
-    return {"bank": bank, "ranks": torch.arange(min(data.constants.knn_k, len(bank)))}
+    return {"bank": bank, "ranks": torch.arange(knn_neighbour(data.labels, data.constants))}
 
 
 def score_knn(state: State, features: ScorerInput) -> Tensor:

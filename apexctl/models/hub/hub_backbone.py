@@ -1,7 +1,8 @@
 """A transformers or timm model as a backbone."""
 
 import inspect
-from dataclasses import asdict
+import math
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -68,15 +69,30 @@ class HubBackbone(Backbone):
             raise InputError(f'"{name}" gives features that are all zero or not finite. Get its weights again.')
         return embeddings
 
+    @torch.no_grad()
+    def read_middle_layers(self) -> None:
+        """From now on give texture, centre and layout too, if every layer holds the same square of patch tokens."""
+        if self.model.config.model_type == "timm_wrapper":
+            return
+        output = self._output(torch.zeros(1, 3, *[self.description["size"]] * 2), every_layer=True)
+        shapes = {layer.shape for layer in getattr(output, "hidden_states", None) or ()}
+        if len(shapes) == 1 and len(shape := shapes.pop()) == 3:
+            patches = shape[1] - self.prefix_tokens
+            self.readout = replace(self.readout, middle_layers=math.isqrt(patches) ** 2 == patches)
+            self.description["readout"] = asdict(self.readout)
+
     def forward(self, x: Tensor) -> Embeddings[Tensor]:
-        options: dict[str, Any] = dict(self._options)
+        return self.readout(self._output(x, every_layer=self.readout.middle_layers))
+
+    def _output(self, x: Tensor, every_layer: bool) -> Any:
+        options: dict[str, Any] = self._options | ({"output_hidden_states": True} if every_layer else {})
         config = self.model.config
         if config.model_type == "vit_mae" and not config.mask_ratio:
             # It sorts its patches by random noise even when it keeps them all, which changes the rounding.
             patch = self.model.embeddings.patch_embeddings.projection.kernel_size
             count = (x.shape[2] // patch[0]) * (x.shape[3] // patch[1])
             options["noise"] = torch.arange(count, device=x.device).expand(x.shape[0], -1)
-        return self.readout(self.model(pixel_values=x, **options))
+        return self.model(pixel_values=x, **options)
 
     def freeze_unused(self) -> None:
         """Freeze what the embeddings do not depend on, such as a pooling head: several processes would wait for it."""

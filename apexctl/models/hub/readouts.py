@@ -7,6 +7,7 @@ from torch import Tensor
 
 from apexctl.embeddings import Embeddings
 from apexctl.errors import InputError
+from apexctl.models.middle_layers import middle_embeddings
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,8 @@ class Readout:
     """The class, distillation and register tokens that come before the patches."""
     patch_mean: bool = False
     """Whether the mean of the patch tokens is read too."""
+    middle_layers: bool = False
+    """Whether texture, centre and layout are read too."""
 
     def __call__(self, output: Any) -> Embeddings[Tensor]:
         hidden = output.last_hidden_state
@@ -28,7 +31,8 @@ class Readout:
             return Embeddings(hidden.mean(dim=(2, 3)))
         else:
             h = hidden[:, 0] if self.feature == "first_token" else hidden.mean(dim=1)
-        return Embeddings(h, hidden[:, self.prefix_tokens :].mean(dim=1) if self.patch_mean else None)
+        middle = middle_embeddings(output.hidden_states, self.prefix_tokens) if self.middle_layers else {}
+        return Embeddings(h, hidden[:, self.prefix_tokens :].mean(dim=1) if self.patch_mean else None, **middle)
 
 
 _CLASS_TOKEN = Readout("first_token", 1, patch_mean=True)

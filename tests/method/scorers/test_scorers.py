@@ -14,6 +14,7 @@ from apexctl.method.clusters import modes
 from apexctl.method.gaussians import class_means, fit_gaussians, mahalanobis
 from apexctl.method.quality import QualityAverage, rate_prototypes
 from apexctl.method.scorers.base import ScorerInput, TrainingData
+from apexctl.method.scorers.distance import knn_neighbour
 from apexctl.method.scorers.logits import odin_inputs, score_odin
 from apexctl.method.scorers.registry import SCORERS
 from apexctl.method.scorers.ridge import kernel, kernel_ridge
@@ -57,7 +58,7 @@ def rank_alike(ours, theirs):
 @pytest.mark.parametrize("name", SCORERS)
 def test_every_scorer_rates_a_class_mean_as_more_known_than_the_midpoint(name):
     toy = Toy(classes=2, spread=0.05)
-    at_mean, midway = toy.score(name, torch.stack([toy.means[0], normalize(toy.means.sum(0), dim=0)]))
+    at_mean, midway = toy.score(name, torch.stack([toy.means[0], normalize(toy.means.sum(0), dim=0)]), knn_k=50)
     assert at_mean < midway
 
 
@@ -190,3 +191,12 @@ def test_fewer_landmarks_approximate_the_exact_ridge_and_keep_a_rare_class():
     assert (landmarks == toy.x[-1]).all(dim=1).any()
     difference = kernel(toy.x, all_points) @ exact - kernel(toy.x, landmarks) @ rough
     assert difference.abs().mean() < 0.01
+
+
+@pytest.mark.parametrize(
+    ("sizes", "asked", "k"),
+    [([5000] * 10, "auto", 50), ([5000, 5000, 40], "auto", 10), ([60] * 6, "auto", 7), ([3], "auto", 1), ([9], 50, 9)],
+)
+def test_knn_keeps_its_neighbour_within_a_class(sizes, asked, k):
+    labels = torch.arange(len(sizes)).repeat_interleave(torch.tensor(sizes))
+    assert knn_neighbour(labels, Recipe(knn_k=asked)) == k

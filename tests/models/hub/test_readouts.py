@@ -82,6 +82,25 @@ def test_a_transformers_model_gives_its_own_feature(family, changes, read, save_
     check(lambda x: read(model(pixel_values=x)), tmp_path)
 
 
+@pytest.mark.parametrize(
+    ("family", "has_them"),
+    [
+        *[(family, True) for family in ("deit", "dinov3_vit", "clip", "siglip", "vit_mae", "beit", "ijepa")],
+        *[(family, False) for family in ("swin", "pvt", "levit", "convnext", REGISTERS)],
+    ],
+)
+def test_middle_layers_are_read_where_they_all_hold_one_grid(family, has_them, save_model, tmp_path):
+    save_model(family)
+    recipe = Recipe(backbone="model", image_size=32, train_blocks=0, trial=True)
+    encoder, x = build_encoder(recipe, 32).eval(), torch.randn(2, 3, 32, 32)
+    found = encoder.backbone(x)
+    assert (found.layout is not None) == has_them
+    torch.testing.assert_close(found.h, HubBackbone("model", 32).eval()(x).h)
+    encoder.backbone.save(tmp_path / "saved")
+    again = load_encoder(tmp_path / "saved", json.loads(json.dumps(encoder.description)))
+    torch.testing.assert_close(again.backbone(x).named(), found.named())
+
+
 def test_a_masked_autoencoder_sees_every_patch(save_model, tmp_path):
     save_model("vit_mae")
     model = transformers.AutoModel.from_pretrained("model", mask_ratio=0.0)
@@ -156,6 +175,11 @@ def test_a_run_that_recorded_no_readout_keeps_the_features_it_was_calibrated_on(
 def test_a_run_is_read_by_the_rule_that_it_recorded(save_model, tmp_path):
     model, x = save_model("clip"), torch.randn(2, 3, 32, 32)
     description = HubBackbone("model", 32).description
-    assert description["readout"] == {"feature": "pooled", "prefix_tokens": 1, "patch_mean": True}
+    assert description["readout"] == {
+        "feature": "pooled",
+        "prefix_tokens": 1,
+        "patch_mean": True,
+        "middle_layers": False,
+    }
     backbone = HubBackbone.load(tmp_path / "model", description | {"readout": {"feature": "mean"}})
     torch.testing.assert_close(backbone(x).h, model(x).last_hidden_state.mean(1), atol=1e-3, rtol=0)
