@@ -15,6 +15,8 @@ _SETTINGS_SINCE: dict[int, dict[str, Any]] = {
     2: {"frame": "centre", "near_copies": False, "k_limit": None, "label_weight": 1.0, "int8": False},
     3: {"learn_faulty": True, "every": None, "trial": False},
 }
+# Settings that format 1 lacks, and whose defaults do what it did. The runtime reads them without a recipe.
+_DEFAULTS_SINCE_2 = {"labels": True, "path_column": None, "label_column": None, "encoding": None}
 _HOTTEST_IN_FORMAT_2 = 10
 
 
@@ -29,7 +31,7 @@ def migrated(document: dict[str, Any]) -> dict[str, Any]:
     inherited = [*document.get("inherited", []), *newer]
     return document | {
         "format": FORMAT,
-        "recipe": newer | document["recipe"],
+        "recipe": _DEFAULTS_SINCE_2 | newer | document["recipe"],
         "inherited": inherited,
         "encoder": encoder,
     }

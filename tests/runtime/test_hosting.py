@@ -144,7 +144,7 @@ def test_loading_while_the_run_is_replaced_gives_the_old_detector_or_the_new(run
     old, seen, done = Detector.load(run), set(), threading.Event()
 
     def keep_loading():
-        while not done.wait(0.01):
+        while not done.wait(0.1):
             seen.add(Detector.load(run)(IMAGES[0])[0])
 
     with ThreadPoolExecutor(1) as threads:

@@ -9,6 +9,8 @@ import pytest
 from support.images import write_classes, write_images
 from support.running import answer, cli, python
 
+from apexctl.run.record import Run
+
 ROOT = Path(__file__).parents[2]
 WITHOUT = """
 import sys
@@ -31,12 +33,12 @@ def assert_judges_alike(*sources):
 
 @pytest.mark.parametrize("kind", ["frozen", "scratch"])
 def test_it_judges_rates_and_calibrates_as_the_full_install_does(trained, photos, strangers, tmp_path, kind):
-    trained(kind)
+    learnt = Run.trained(trained(kind)).read_splits().train[0].path
     assert_judges_alike(photos / "ant", strangers, "--report", "flagged.html")
     for command in ("quality", "collisions"):
         assert json.loads(light(command, "--json").stdout) == answer(command)
     fresh = write_classes(tmp_path / "fresh", 7, start=100)
-    shutil.copy(photos / "ant/0.png", fresh / "ant/seen.png")
+    shutil.copy(learnt, fresh / learnt.parent.name / "seen.png")
     assert json.loads(light("calibrate", fresh, "--json").stdout)["images"] == 21
 
 
