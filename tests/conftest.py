@@ -58,6 +58,17 @@ def listener():
     return Listener()
 
 
+@pytest.fixture(scope="module")
+def browser():
+    from playwright.sync_api import sync_playwright
+
+    found = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    if found is None:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("no Chromium or Chrome on the PATH")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=found, args=["--disable-gpu", "--disable-quic"])
+
+
 @pytest.fixture(scope="session")
 def tiny_dino(tmp_path_factory):
     """A folder in the hub's format, with DINOv2's architecture and random weights."""

@@ -13,7 +13,8 @@ from apexctl.cli.options import (
     settings_from,
 )
 from apexctl.cli.progress import TerminalReporter
-from apexctl.cli.terminal import destination, remark, show_table, suggest, to_json
+from apexctl.cli.terminal import destination, remark, show_table, suggest
+from apexctl.documents import to_json
 from apexctl.errors import counted
 from apexctl.locations import run_folder
 

@@ -22,6 +22,7 @@ from apexctl.cli import (
     report,
     score,
     select_k,
+    serve,
     train,
     upgrade,
 )
@@ -30,7 +31,7 @@ from apexctl.cli.terminal import is_main_process, visible, wrapped
 from apexctl.errors import ApexError, needing_full_install
 
 _SECTIONS = {
-    "Detect what does not belong": (demo, train, predict, calibrate, export),
+    "Detect what does not belong": (demo, train, predict, calibrate, serve, export),
     "See how well it works": (report, score, quality, collisions),
     "Study the method": (select_k, ablate),
     "Look things up, and tidy up": (recipes, datasets, cache, upgrade),

@@ -1,8 +1,6 @@
 """Results on stdout, everything else on stderr. Users' text is never read as markup or as control codes."""
 
-import dataclasses
 import io
-import json
 import os
 import re
 import shlex
@@ -19,6 +17,8 @@ from rich.cells import cell_len
 from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
+
+from apexctl.documents import to_json
 
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 _NUMBER = re.compile(r"[-+]?\d[\d.,]*([ %/].*)?|")
@@ -109,18 +109,6 @@ def show_table(headers: Sequence[str], rows: Iterable[Sequence[object]], file: T
         for row in cells:
             table.add_row(*(Text(row[i]) for i in part))
         screen.print(table, *([] if part is parts[-1] else [""]))
-
-
-def _plain(value: Any) -> Any:
-    """Fields such as `class_` carry an underscore only because Python keeps the word for itself."""
-    if dataclasses.is_dataclass(value):
-        shown = (field for field in dataclasses.fields(value) if field.repr)
-        return {field.name.rstrip("_"): getattr(value, field.name) for field in shown}
-    return os.fspath(value)
-
-
-def to_json(document: Any, indent: int | None = None) -> str:
-    return json.dumps(document, indent=indent, default=_plain, allow_nan=False)
 
 
 def show_json(document: Any) -> None:

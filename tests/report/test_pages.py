@@ -1,23 +1,12 @@
-import os
 import shutil
 from pathlib import Path
 
 import pytest
-from playwright.sync_api import sync_playwright
 from support.images import STRANGE, picture, write_classes, write_images
 from support.running import answer, cli
 
 AWKWARD = ["<script>alert(1)<\\script>", "$x^$", '"><img src=x onerror=alert(2)>', "_猫 & [bold]"]
 FILE = '<b onclick="x">\'&amp;.png'
-
-
-@pytest.fixture(scope="module")
-def browser():
-    found = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-    if found is None:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("no Chromium or Chrome on the PATH")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=found, args=["--disable-gpu", "--disable-quic"])
 
 
 @pytest.fixture

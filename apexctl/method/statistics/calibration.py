@@ -1,6 +1,7 @@
 """From a score to a verdict with a known false-alarm rate: conformal p-values."""
 
 import math
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,7 @@ def p_values(scores: Scores, calibration: Scores) -> NDArray[np.float64]:
 
 def images_needed(rate: float) -> int:
     """The fewest calibration images with which a p-value can reach `rate`."""
-    estimate = math.ceil(1 / rate) - 1
+    estimate = math.ceil(1 / Fraction(rate)) - 1  # exactly, as a float overflows for a tiny rate
     return next(n for n in (estimate - 1, estimate, estimate + 1) if 1 / (n + 1) <= rate)
 
 

@@ -1,0 +1,1 @@
+"""Verdicts over HTTP. It needs the serve extra, and no torch."""
