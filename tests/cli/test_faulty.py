@@ -71,6 +71,8 @@ def test_faulty_images_alone_are_refused(frozen):
 def test_an_unknown_name_beside_the_good_one_is_pointed_out(frozen):
     write_classes(Path("set"), 12, ["normal", "pneumonia"])
     assert "Learning pneumonia as known" in said(cli("select-k", "--dataset", "set", "--recipe", frozen))
+    write_classes(Path("signs"), 12, ["go", "stop"])
+    assert "as known" not in said(cli("select-k", "--dataset", "signs", "--recipe", frozen, "--run", "other"))
 
 
 def test_a_table_gives_the_splits_the_faults_and_their_masks(for_defects):

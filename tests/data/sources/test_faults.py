@@ -72,6 +72,9 @@ def faulty_folders(**options):
         ("nut bolt", "nut_bad"),
         ("nut bolt", "rejects"),
         (".", "NG"),
+        ("goodparts", "badparts"),
+        ("clean", "dirty"),
+        ("in_spec", "out_of_spec"),
     ],
 )
 def test_folder_names_tell_which_are_faulty(good, faulty):
@@ -91,11 +94,24 @@ def test_folder_names_tell_which_are_faulty(good, faulty):
         "pass hole shoot dribble tackle",
         "badger goods normal_faces",
         "defects/crack defects/dent",
+        "free break serve",
+        "healthy rust scab",
+        "spiral elliptical irregular",
     ],
 )
 def test_ordinary_classes_are_not_taken_for_faulty(names):
     fill(*names.split())
     assert not faulty_folders()
+
+
+@pytest.mark.parametrize(
+    ("stems", "faulty"),
+    [("ok_1 ok_2 ng_3", {"ng_3.png"}), ("cast_ok_1 cast_def_1", {"cast_def_1.png"}), ("bad_1 img_2", set())],
+)
+def test_file_names_tell_where_both_kinds_are_named(stems, faulty):
+    for stem in stems.split():
+        save(f"{stem}.png", picture(0))
+    assert {name for name, entry in read().items() if entry.fault} == faulty
 
 
 def test_a_fault_is_named_after_its_class_only_among_others():
@@ -119,6 +135,8 @@ def test_folders_that_only_say_good_or_count_the_days_are_one_class(folders):
         ("Anomaly", "False", "True", None),
         ("passed", "yes", "no", None),
         ("defect_type", "", "short shot", None),
+        ("num_defects", "0", "2", None),
+        ("label,Prüfergebnis", "nut,i.O.", "nut,n.i.O.", "nut"),
         ("label,QC result", "nut,OK", "nut,NOK", "nut"),
         ("product,defect", "nut,none", "nut,flash", "nut"),
         ("good,bad", "1,0", "0,1", "good"),
@@ -127,7 +145,9 @@ def test_folders_that_only_say_good_or_count_the_days_are_one_class(folders):
 def test_a_tables_column_tells_which_are_faulty(source, header, good, faulty, label):
     for name in "abcd":
         save(f"{name}.png", picture(0))
-    Path("set/list.csv").write_text(f"file,{header}\na.png,{good}\nb.png,{faulty}\nc.png,{good}\nd.png,{good}\n")
+    Path("set/list.csv").write_text(
+        f"file,{header}\na.png,{good}\nb.png,{faulty}\nc.png,{good}\nd.png,{good}\n", "utf-8"
+    )
     entries = read(source)
     assert [name for name, entry in entries.items() if entry.fault] == ["b.png"]
     assert entries["a.png"].label == label
@@ -185,6 +205,36 @@ def test_a_picture_whose_mask_marks_something_is_faulty(layout):
     assert {name: entry.fault for name, entry in entries.items()} == dict.fromkeys(names) | {names[3]: MARKED}
     assert entries[names[3]].mask == (Path("set", mask.format(n=3)).resolve(),)
     assert [entry.name for entry in find_source("set").read_pictures(SILENT)] == [f"set/{name}" for name in names]
+
+
+@pytest.mark.parametrize(
+    ("image", "mask"),
+    [
+        ("photos/{}.jpg", "outlines/{}.png"),
+        ("{}.png", "{}_pixels0.png"),
+        ("left/a_{}_left8bit.png", "fine/a_{}_fine_ids.png"),
+        ("item{}/shot.png", "item{}/mask.png"),
+    ],
+)
+def test_a_mask_is_known_by_its_looks_under_any_name(image, mask):
+    for n in range(4):
+        save(image.format(n), part(n, (32, 32)))
+        draw(mask.format(n), marks=int(n == 3))
+    faults = {name: entry.fault for name, entry in read().items()}
+    assert faults == {image.format(n): MARKED if n == 3 else None for n in range(4)}
+    assert len(find_source("set").read_pictures(SILENT)) == 8
+
+
+@pytest.mark.parametrize(
+    ("other", "marks"),
+    [(part(0, (48, 32)), 255), (Image.new("RGB", (32, 32), "red"), 255), (part(0, (32, 32)), 0)],
+    ids=["of another size", "beside drawings", "black frames"],
+)
+def test_drawings_that_are_numbered_like_another_class_stay_pictures(other, marks):
+    for n in range(3):
+        save(f"first/{n}.png", other)
+        draw(f"second/{n}.png", marks)
+    assert Counter(entry.label for entry in read().values()) == {"first": 3, "second": 3}
 
 
 def test_masks_go_with_the_faulty_ones_of_pictures_that_are_numbered_alike():

@@ -17,11 +17,12 @@ MARKED = "marked by a mask"
 """The fault of an image of which nothing else is known."""
 _OF_OBJECTS = re.compile(r"seg|segs|segmentations?|trimaps?")
 _NEARLY_ALL = 0.9
+_FEW_NAMES = 24
 
 
 def with_faults(entries: list[Entry], shown_as: str, reading: Reading) -> list[Entry]:
     """The entries, each faulty one with its `fault`: as its source states it, by its names, or else by its mask."""
-    found = _by_masks(_by_names(entries), shown_as, reading)
+    found = _by_masks(_by_file_names(_by_names(entries)), shown_as, reading)
     return _merge_good_classes(found) if any(entry.fault for entry in found) else entries
 
 
@@ -53,6 +54,20 @@ def _by_names(entries: list[Entry]) -> list[Entry]:
         fault = next((name for name in (label, folder) if name and faulty.get(name)), None)
         found.append(replace(entry, fault=fault) if fault and not entry.fault else entry)
     return found
+
+
+def _by_file_names(entries: list[Entry]) -> list[Entry]:
+    """Where nothing else tells, files may be named "ok_17" and "ng_18". Both kinds must be there."""
+    if any(entry.fault for entry in entries):
+        return entries
+    patterns = [re.sub(r"\d+", "", entry.path.stem) for entry in entries]
+    if len(set(patterns)) > _FEW_NAMES:
+        return entries
+    names = {pattern: "_".join(words_of(pattern)) for pattern in set(patterns)}
+    if set((faulty := sort_names([set(names.values())])).values()) != {True, False}:
+        return entries
+    named = zip(entries, map(names.__getitem__, patterns), strict=True)
+    return [replace(entry, fault=name) if faulty.get(name) else entry for entry, name in named]
 
 
 def _by_masks(entries: list[Entry], shown_as: str, reading: Reading) -> list[Entry]:

@@ -8,8 +8,9 @@ from functools import cached_property
 from pathlib import Path
 
 from apexctl.data.parallel import in_parallel
-from apexctl.data.sources.faults.masks import looks_like_mask
+from apexctl.data.sources.faults.masks import LOSSLESS, looks_like_mask
 from apexctl.data.sources.faults.parts import GROUND_TRUTH, good_name
+from apexctl.data.sources.faults.unnamed_masks import unnamed_masks
 from apexctl.data.sources.faults.words import names_good, sort_names, words_of
 from apexctl.data.sources.listing import split_named, split_within
 from apexctl.data.sources.walk import Folder
@@ -22,7 +23,6 @@ _IMAGE_WORD = "images?|imgs?|rgb|raw|orig|original|input"
 _MASK_FOLDER = re.compile(rf"((train|val|test)[ _-])?({_MASK_WORD}|xyz)", re.IGNORECASE)
 _IMAGE_FOLDER = re.compile(r"((train|val|test)[ _-]|jpeg)?(images?|imgs?|rgb)", re.IGNORECASE)
 _PLAINLY_A_MASK = re.compile(r".+[ _.-](mask|gt|seg|segmentation)([ _-]?\d+)?", re.IGNORECASE)
-_LOSSLESS = (".png", ".bmp", ".tif", ".tiff", ".gif", ".pgm", ".pbm")
 _SAMPLED = 5
 
 Masks = dict[Path, list[Path]]
@@ -74,7 +74,23 @@ def take_masks(tree: Folder, skipped: Skipped, *, to_judge: bool = False) -> Mas
             masks[owner].append(file)
         skipped += [(file, "a mask beside its picture") for file in owners]
         folder.images = [image for image in folder.images if image not in owners]
+
+    unnamed = {} if to_judge else unnamed_masks(tree.all_images())
+    for file, owner in unnamed.items():
+        skipped.append((file, "drawn like a mask, and named after a picture"))
+        if owner:
+            masks[owner].append(file)
+    _remove(tree, set(unnamed))
     return masks
+
+
+def _remove(folder: Folder, files: set[Path]) -> bool:
+    """Take the files out, with the folders that held nothing else. True if that empties this one."""
+    if not files or not (folder.images or folder.children):
+        return False
+    folder.images = [image for image in folder.images if image not in files]
+    folder.children = [child for child in folder.children if not _remove(child, files)]
+    return not (folder.images or folder.children)
 
 
 def _mask_like(files: Iterable[Path]) -> set[Path]:
@@ -92,7 +108,7 @@ def _masks_beside(files: list[Path], to_judge: bool) -> dict[Path, Path]:
         return {}
     stems = {file: _without(_MASK_WORD, file.stem) for file in files}
     named = [file for file in files if stems[file] != file.stem.lower()]
-    plain = sorted(set(files) - set(named), key=lambda file: (file.suffix.lower() not in _LOSSLESS, file))
+    plain = sorted(set(files) - set(named), key=lambda file: (file.suffix.lower() not in LOSSLESS, file))
     by_key = {key: file for file in plain for key in _keys(file)} if named else {}
     by_stem = {file.stem: file for file in plain}
     owners = {file: by_key[stems[file]] for file in named if stems[file] in by_key}
@@ -101,7 +117,7 @@ def _masks_beside(files: list[Path], to_judge: bool) -> dict[Path, Path]:
     sure = sure if 3 * len(sure) >= len(files) and not to_judge else set()
     sure |= _mask_like(owners.keys() - sure)
 
-    twins = {f: by_stem[f.stem] for f in plain if by_stem[f.stem] != f and f.suffix.lower() in _LOSSLESS}
+    twins = {f: by_stem[f.stem] for f in plain if by_stem[f.stem] != f and f.suffix.lower() in LOSSLESS}
     like = _mask_like(twins)
     drawings = _mask_like(twins[file] for file in like)
     sure |= {file for file in like if twins[file] not in drawings}

@@ -12,8 +12,9 @@ from apexctl.data.images.decode import MAX_PIXELS, load, read_file
 from apexctl.data.images.levels import Values
 from apexctl.errors import ImageError, InputError
 
+LOSSLESS = (".png", ".bmp", ".tif", ".tiff", ".gif", ".pgm", ".pbm")
 _NEAR = 32  # levels; how far compression moves a mask's black or white
-_FLAT, _TWO_TONE, _GROUND = 0.8, 0.97, 0.02  # shares of the pixels
+FLAT, _TWO_TONE, _GROUND = 0.8, 0.97, 0.02  # shares of the pixels
 
 
 def read_mask(mask: Sequence[Path], image: Path) -> NDArray[np.bool_]:
@@ -52,15 +53,25 @@ def _is_soft(values: Values, dim: NDArray[np.bool_]) -> bool:
 
 def looks_like_mask(path: Path) -> bool:
     """Whether it is flat regions on a black or white ground, as no photo is. False if it cannot be read."""
-    try:
-        image, _ = _upright(path)
-    except ImageError:
+    if not (values := levels(path)).size:
         return False
-    values = _values(image)
     ground = np.mean((values < _NEAR) | (values > 255 - _NEAR) & (values == values.max()))
-    flat = (values[1:, 1:] == values[1:, :-1]) & (values[1:, 1:] == values[:-1, 1:])
     two_tone = np.mean((values < _NEAR) | (values > 255 - _NEAR)) > _TWO_TONE and np.mean(values == 0) > 0.5
-    return bool(two_tone or (ground > _GROUND and flat.sum() > _FLAT * flat.size))
+    return bool(two_tone or (ground > _GROUND and flatness(values) > FLAT))
+
+
+def levels(path: Path) -> Values:
+    """One number for each pixel of a file that may be a mask. None at all if it cannot be read."""
+    try:
+        return _values(_upright(path)[0])
+    except ImageError:
+        return np.zeros((0, 0), np.uint8)
+
+
+def flatness(values: Values) -> float:
+    """The share of the pixels that equal those above them and to their left."""
+    flat = (values[1:, 1:] == values[1:, :-1]) & (values[1:, 1:] == values[:-1, 1:])
+    return float(flat.mean()) if flat.size else 0.0
 
 
 def _upright(path: Path) -> tuple[Image.Image, bool]:

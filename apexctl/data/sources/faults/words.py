@@ -8,8 +8,8 @@ from typing import Literal
 
 from apexctl.data.sources.listing import class_name, split_named
 
-Meaning = Literal["good", "faulty", "maybe faulty", "defect"]
-_FAULTS = ("faulty", "maybe faulty")
+Meaning = Literal["good", "maybe good", "faulty", "maybe faulty", "defect"]
+_GOODS, _FAULTS = ("good", "maybe good"), ("faulty", "maybe faulty")
 
 
 def words_of(name: str) -> list[str]:
@@ -24,9 +24,13 @@ def _vocabulary(text: str) -> frozenset[str]:
 
 _GOOD = _vocabulary(
     "good ok okay normal nominal pass passed accept accepted acceptable conforming conform compliant intact flawless "
-    "faultless golden free go gut gutteil gutteile io in-ordnung bon bons bonne bonnes conforme conformes bueno buenos "
+    "faultless gut gutteil gutteile io in-ordnung bon bons bonne bonnes conforme conformes bueno buenos "
     "buena buenas buono buoni buona buone bom bons boa boas aprovado goed dobre dobry iyi sağlam годные годный норма "
     "良品 良 正常 合格 合格品 好品 양품 정상 합격"
+)
+# These are also signs, breeds and the like, so they count only beside a name for faults.
+_MAYBE_GOOD = _vocabulary(
+    "go free golden clean perfect correct approved qualified healthy fresh sound whole standard regular inlier in-spec"
 )
 _FAULTY = _vocabulary(
     "bad defect defects defective defectives defected faulty reject rejects rejected anomaly anomalies anomalous "
@@ -39,14 +43,15 @@ _FAULTY = _vocabulary(
 # These are also languages, currencies and the like, so they count only beside a good name.
 _MAYBE_FAULTY = _vocabulary(
     "ng nok nio ko nc def fail fails failed failure failures fault faults flaw flaws scrap rework outlier outliers "
-    "anormal fehler mauvais mauvaise mauvaises malo malos mala malas scarto ruim ruins reprovado fout slecht złe 坏品"
+    "anormal fehler mauvais mauvaise mauvaises malo malos mala malas scarto ruim ruins reprovado fout slecht złe 坏品 "
+    "imperfect incorrect wrong error errors substandard irregular out-of-spec diseased rotten spoiled"
 )
 # These are ordinary classes where no name is good, as in a set of kinds of defect.
 _DEFECTS = _vocabulary(
     "scratch scratches scratched crack cracks cracked dent dents dented broken break damage damaged bent hole holes "
     "blowhole stain stains stained chipped burr burrs rust rusty corrosion contamination contaminated dirt dirty "
     "missing misplaced deformed torn fray pit pitting porosity inclusion leak kratzer riss delle rayure fissure "
-    "grieta graffio 划痕 裂纹 傷 キズ 汚れ 欠け"
+    "blemish blemished grieta graffio 划痕 裂纹 傷 キズ 汚れ 欠け"
 )
 _NEGATIONS = ("no", "non", "not", "un", "without", "nicht", "ohne", "sans", "sin", "senza", "sem", "не", "без", "无")
 _FILLERS = _vocabulary(
@@ -55,7 +60,11 @@ _FILLERS = _vocabulary(
 )
 _TRUE, _FALSE = {"1", "1.0", "true", "yes", "y", "t", "x"}, {"0", "0.0", "false", "no", "n", "f"}
 _NOTHING = _FALSE | {"", "none", "-"}
-_OUTCOME = re.compile(r"(inspection|qc|qa)?(status|result|verdict|judge?ment|outcome|quality|condition|okng|)")
+_OUTCOME = re.compile(
+    r"(inspection|qc|qa)?(status|result|verdict|judge?ment|decision|disposition|outcome|quality|condition|check|okng|)"
+    "|(pruf)?ergebnis|befund|resultat|resultado|esito|判定|結果|结果"
+)
+_COUNTS = ("n", "num", "number", "of", "count")
 
 
 def _telling(name: str) -> tuple[str, ...]:
@@ -66,14 +75,16 @@ def _meaning(words: Sequence[str]) -> Meaning | None:
     key = "".join(words)
     listed: dict[Meaning, frozenset[str]] = {
         "good": _GOOD,
+        "maybe good": _MAYBE_GOOD,
         "faulty": _FAULTY,
         "maybe faulty": _MAYBE_FAULTY,
         "defect": _DEFECTS,
     }
-    if found := next((meaning for meaning, vocabulary in listed.items() if key in vocabulary), None):
+    keys = {key, *(key.removesuffix(filler) for filler in ("parts", "images", "samples"))}
+    if found := next((meaning for meaning, vocabulary in listed.items() if keys & vocabulary), None):
         return found
     for negated in {key.removesuffix("free"), key.removesuffix("frei"), *map(key.removeprefix, _NEGATIONS)} - {key}:
-        if negated in _GOOD:
+        if negated in _GOOD or (negated in _MAYBE_GOOD and not key.endswith("free")):
             return "maybe faulty"
         if negated in _FAULTY | _MAYBE_FAULTY | _DEFECTS:
             return "good"
@@ -87,7 +98,7 @@ def _read(name: str) -> tuple[Meaning | None, frozenset[str]]:
     for length in range(len(words), 0, -1):
         ends = ((words[-length:], words[:-length]), (words[:length], words[length:]))
         if found := [(meaning, frozenset(rest)) for phrase, rest in ends if (meaning := _meaning(phrase))]:
-            return min(found, key=lambda each: each[0] == "good")  # "crack_normal" is a crack
+            return min(found, key=lambda each: each[0] in _GOODS)  # "crack_normal" is a crack
     return None, frozenset(words)
 
 
@@ -103,15 +114,16 @@ def sort_names(levels: Sequence[Collection[str]]) -> dict[str, bool]:
     "black_hole" beside "mountain_pass".
     """
     read = {name: _read(name) for level in levels for name in level}
-    good = {rest for meaning, rest in read.values() if meaning == "good"}
+    good = {rest for meaning, rest in read.values() if meaning in _GOODS}
+    surely_good = any(meaning == "good" for meaning, _ in read.values())
     found: dict[str, bool] = {}
     for level in levels:
-        others = [name for name in level if read[name][0] != "good" and _telling(name)]
+        others = [name for name in level if read[name][0] not in _GOODS and _telling(name)]
         twinned = [name for name in others if read[name][0] and any(rest <= read[name][1] for rest in good)]
         defects = [name for name in twinned if read[name][0] == "defect"]
-        if defects and 3 * len(twinned) >= len(others):
+        if defects and (3 * len(twinned) >= len(others) if surely_good else 2 * len(twinned) > len(others)):
             # The good ones stand beside kinds of defect, and no list has the names of them all.
-            twinned = others if any(read[name][0] == "good" for name in level) else twinned
+            twinned = others if any(read[name][0] in _GOODS for name in level) else twinned
         else:
             twinned = [name for name in twinned if name not in defects]
         alone = _FAULTS if len(level) == 1 else ("faulty",)
@@ -121,7 +133,7 @@ def sort_names(levels: Sequence[Collection[str]]) -> dict[str, bool]:
             if name in twinned or (meaning in alone and not rest) or (meaning in _FAULTS and rest in plain):
                 found[name] = True
     rests = [read[name][1] for name in found]
-    return found | {n: False for n, (m, rest) in read.items() if m == "good" and any(rest <= r for r in rests)}
+    return found | {n: False for n, (m, rest) in read.items() if m in _GOODS and any(rest <= r for r in rests)}
 
 
 def may_tell_faults(header: str) -> bool:
@@ -130,7 +142,8 @@ def may_tell_faults(header: str) -> bool:
 
 
 def _header_meaning(header: str) -> Meaning | None:
-    return _meaning([word for word in _telling(header) if word not in ("type", "kind", "name", "code", "label")])
+    meaning = _meaning([w for w in _telling(header) if w not in ("type", "kind", "name", "code", "label", *_COUNTS)])
+    return None if meaning == "maybe good" else meaning
 
 
 def faults_in_column(header: str, cells: Collection[str]) -> dict[str, str]:
@@ -143,8 +156,8 @@ def faults_in_column(header: str, cells: Collection[str]) -> dict[str, str]:
         return {cell: fault for cell, text in texts.items() if text.lower() in said}
     sound = {cell for cell, text in texts.items() if text.lower() in _NOTHING or names_good(text)}
     if meaning in _FAULTS and sound and not any("." in text for text in texts.values()):
-        return {
-            cell: text if words_of(text) else f"{header} {text}" for cell, text in texts.items() if cell not in sound
-        }
+        counts = any(word in _COUNTS for word in words_of(header))
+        kinds = {cell: text if words_of(text) else f"{header} {text}" for cell, text in texts.items()}
+        return {cell: header if counts else kind for cell, kind in kinds.items() if cell not in sound}
     faulty = sort_names([set(texts.values()) - {""}])
     return {cell: text for cell, text in texts.items() if faulty.get(text)}
