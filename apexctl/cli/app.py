@@ -31,10 +31,11 @@ from apexctl.cli.terminal import is_main_process, visible, wrapped
 from apexctl.errors import ApexError, needing_full_install
 
 _SECTIONS = {
-    "Detect what does not belong": (demo, train, predict, calibrate, serve, export),
-    "See how well it works": (report, score, quality, collisions),
-    "Study the method": (select_k, ablate),
-    "Look things up, and tidy up": (recipes, datasets, cache, upgrade),
+    "The paper's method, stage by stage": (select_k, train, quality, score, collisions),
+    "With your own pictures, around train": (demo, predict, calibrate, report),
+    "To put a detector to work": (serve, export, upgrade),
+    "For research": (ablate, recipes, datasets),
+    "To tidy up": (cache,),
 }
 
 
