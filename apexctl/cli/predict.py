@@ -1,7 +1,9 @@
 import io
 import os
+import re
 import signal
 import sys
+import tempfile
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -15,6 +17,7 @@ from apexctl.cli.options import as_typed, common_options, device_option, table_o
 from apexctl.cli.progress import TerminalReporter
 from apexctl.cli.terminal import destination, is_main_process, remark, show_json, suggest
 from apexctl.cli.verdicts import as_document, summarise, write_verdicts
+from apexctl.errors import ApexError
 from apexctl.locations import run_folder
 
 if TYPE_CHECKING:
@@ -77,7 +80,7 @@ def command(
     from apexctl.engine.stages.predict import Predictions
     from apexctl.report.maps import MapFolder
 
-    parts = output if output and (output.endswith(("/", os.sep)) or Path(output).is_dir()) else None
+    parts = output if output and _is_folder(output) else None
     _refuse_conflicts(click.get_current_context(), into_parts=bool(parts))
     usual = _BY_SUFFIX.get(Path(output).suffix.lower(), "csv") if output else "csv" if is_live(sources[0]) else "table"
     form = "json" if as_json else form or usual
@@ -127,6 +130,10 @@ def command(
         raise click.exceptions.Exit(1)
 
 
+def _is_folder(output: str) -> bool:
+    return output.endswith(("/", os.sep)) or Path(output).is_dir() or bool(re.fullmatch(r"\w+://[^/]+", output))
+
+
 def _refuse_conflicts(context: click.Context, into_parts: bool) -> None:
     given = context.params
     if given["as_json"] and given["form"]:
@@ -135,6 +142,8 @@ def _refuse_conflicts(context: click.Context, into_parts: bool) -> None:
         raise click.UsageError("Give either --false-alarm-rate or --false-discovery-rate, not both.")
     if into_parts and given["form"]:
         raise click.UsageError("An --output folder is always Parquet. Leave out --format, or name a file.")
+    if not (into_parts or given["form"] or given["as_json"]) and str(given["output"]).lower().endswith(".parquet"):
+        raise click.UsageError("Parquet is written as a folder of parts. End --output with a slash.")
     if into_parts and given["page"]:
         raise click.UsageError(
             "A page would miss what earlier launches and other processes flagged. Leave out --report; afterwards, "
@@ -153,7 +162,13 @@ def _destination(output: str | None) -> Iterator[TextIO]:
         bucket, text = Bucket(output), io.StringIO()
         bucket.itself()  # wrong keys should show before the work, not after it
         yield text
-        bucket.write("", text.getvalue().encode(errors="backslashreplace"))
+        content = text.getvalue().encode(errors="backslashreplace")
+        try:
+            bucket.write("", content)
+        except ApexError as error:
+            with tempfile.NamedTemporaryFile(prefix="verdicts-", suffix=Path(bucket.name).suffix, delete=False) as kept:
+                kept.write(content)
+            raise type(error)(f"{error} The verdicts are kept in {kept.name}.") from error
     else:
         with destination(Path(output) if output else None) as file:
             yield file

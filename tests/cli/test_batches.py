@@ -128,6 +128,7 @@ def test_a_folder_of_another_detector_rate_or_program_is_refused_untouched(mixed
     Path("out/_batch.json").unlink()
     assert "no record" in refusal("predict", mixed, "--output", "out/")
     assert "--format" in refusal("predict", mixed, "--output", "new/", "--format", "csv")
+    assert "slash" in refusal("predict", mixed, "--output", "new.parquet")
 
 
 def test_a_launch_that_is_overtaken_stops_and_leaves_no_double_row(mixed, monkeypatch):

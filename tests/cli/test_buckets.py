@@ -1,6 +1,7 @@
 import csv
 import io
 import shutil
+import tempfile
 from pathlib import Path
 
 import pyarrow.parquet
@@ -33,7 +34,7 @@ def scores(rows, prefix):
     return [(row["path"].removeprefix(prefix), row["frame"], row["score"], row["error"]) for row in rows]
 
 
-def test_a_bucket_gives_the_verdicts_of_a_folder_though_connections_drop(run, store):
+def test_a_bucket_gives_the_verdicts_of_a_folder_though_connections_drop(run, store, monkeypatch):
     folder = write_images(Path("in"), 0, 3)
     (folder / "empty.jpg").touch()
     (folder / "notes.txt").touch()
@@ -48,7 +49,10 @@ def test_a_bucket_gives_the_verdicts_of_a_folder_though_connections_drop(run, st
     cli("predict", f"{address}/0.png", "--output", "s3://plant/one.csv", "--report", "page.html")
     assert [row["path"] for row in csv.DictReader(io.StringIO(store.get("one.csv").decode()))] == [f"{address}/0.png"]
     assert "holds no images" in refusal("predict", "s3://plant/nothing/")
-    assert "Could not write" in refusal("predict", folder, "--output", "s3://no-such-bucket/parts/")
+    assert "Could not write" in refusal("predict", folder, "--output", "s3://no-such-bucket")
+    monkeypatch.setattr(tempfile, "tempdir", ".")
+    assert "are kept in" in refusal("predict", "in/0.png", "--output", "s3://no-such-bucket/one.csv")
+    assert [path.read_text().count("in/0.png") for path in Path().glob("verdicts-*.csv")] == [1]
 
 
 def test_a_batch_from_bucket_to_bucket_goes_on_after_an_outage(run, store, monkeypatch):

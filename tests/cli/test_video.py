@@ -19,6 +19,7 @@ from apexctl import Detector
 from apexctl.data.frames.live import LiveStream
 from apexctl.data.sources.listing import ReadOptions
 from apexctl.data.sources.lookup import find_source
+from apexctl.errors import InputError
 
 RATE = 10
 
@@ -90,6 +91,17 @@ def test_videos_in_class_folders_are_learnt_but_a_stray_one_among_photos_is_not(
     assert listener.warned("a.mp4", "--every")
     assert listener.warned("pages.tif", "--every")
     assert len(find_source("set", ReadOptions(every=1)).read(listener)) == 5 + 2 + 2 * 2
+
+
+def test_frames_that_would_fill_the_disk_are_refused_long_before_it_is_full(listener, monkeypatch):
+    size = sum(entry.path.stat().st_size for entry in find_source(clip("a.mp4", 200)).read(listener))
+    saved, save, usage = [], Image.Image.save, shutil.disk_usage(".")
+    monkeypatch.setattr(Image.Image, "save", lambda *given, **options: saved.append(save(*given, **options)))
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: usage._replace(free=size // 2))
+    with pytest.raises(InputError, match="--every"):
+        find_source(shutil.copy("a.mp4", "b.mp4")).read(listener)
+    assert len(saved) < 70
+    assert find_source("b.mp4", ReadOptions(every=1)).read(listener)
 
 
 @pytest.mark.parametrize("kind", ["TIFF", "WEBP", "GIF", "PNG"])

@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import shutil
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
@@ -18,14 +19,15 @@ from apexctl.data.frames.video import HEAD_BYTES, is_video, seconds_of, video_fr
 from apexctl.data.images.decode import ORIGINAL, VERSION
 from apexctl.data.parallel import in_parallel
 from apexctl.data.sources.listing import Entry, Listing, Reading
-from apexctl.data.unpack_cache import unpacked
-from apexctl.errors import ImageError, counted, some
-from apexctl.progress import Advance
+from apexctl.data.unpack_cache import GIB, unpacked
+from apexctl.errors import ImageError, InputError, counted, some
+from apexctl.locations import cache_root
 
 FRAMES = 500
 """Without `every`, at most about this many are sampled from all of a source's videos together."""
 STRETCHES = 10
 """The fewest groups that a class's frames are cut into, so that some can calibrate and some test."""
+_FORETELLING = 20  # frames, whose size tells that of all
 _ALWAYS_STILL = (".jpg", ".jpeg", ".bmp")
 
 
@@ -96,35 +98,45 @@ def _sampled(
 
     def fill(folder: Path) -> None:
         faults: list[tuple[int | None, str]] = []
+        free, written, done = shutil.disk_usage(folder).free, 0, 0.0
         with reading.reporter.task(f"Sampling {entry.name}", seconds or None) as advance, entry.path.open("rb") as file:
-            frames = _frames(file, entry.path.name, every, advance, faults)
-            faults += filter(None, list(in_parallel(partial(_save, folder), frames, chunk=1)))
+            frames = _frames(file, entry.path.name, every, faults)
+            for count, (frame, saved) in enumerate(in_parallel(partial(_save, folder), frames, chunk=1), 1):
+                if isinstance(saved, ImageError):
+                    faults.append((frame.index, str(saved)))
+                    continue
+                advance((frame.time or 0) - done)
+                written, done = written + saved, frame.time or 0
+                share = min(1, done / seconds) if count >= _FORETELLING and seconds and done > 0 else 1
+                _check_room(entry.name, written / share, free)
         (folder / "faults.json").write_text(json.dumps(faults))
 
     folder = unpacked(entry.path, fill, variant=("frames", every or 0, VERSION))
-    return sorted(folder.glob("*.png"), key=lambda path: int(path.stem)), json.loads(
-        (folder / "faults.json").read_bytes()
-    )
+    frames = sorted(folder.glob("*.png"), key=lambda path: int(path.stem))
+    return frames, json.loads((folder / "faults.json").read_bytes())
 
 
-def _frames(
-    file: IO[bytes], name: str, every: float | None, advance: Advance, faults: list[tuple[int | None, str]]
-) -> Iterator[Frame]:
-    done = 0.0
+def _check_room(name: str, needed: float, free: int) -> None:
+    if needed > free:
+        raise InputError(
+            f"The frames of {name} would take about {needed / GIB:.1f} GiB, and {cache_root()} has {free / GIB:.1f} "
+            "GiB free. Take fewer with --every SECONDS, or set APEXCTL_CACHE to a folder on a larger disk."
+        )
+
+
+def _frames(file: IO[bytes], name: str, every: float | None, faults: list[tuple[int | None, str]]) -> Iterator[Frame]:
     try:
         stack = None if is_video(name, file.read(HEAD_BYTES)) else open_stack(file)
-        for frame in stack.frames(every) if stack else video_frames(file, every):
-            yield frame
-            advance((frame.time or 0) - done)
-            done = frame.time or 0
+        yield from stack.frames(every) if stack else video_frames(file, every)
     except ImageError as error:
         faults.append((None, str(error)))
 
 
-def _save(folder: Path, frame: Frame) -> tuple[int, str] | None:
-    """Without loss, so that the detector learns from the very pixels that `predict` will give it."""
+def _save(folder: Path, frame: Frame) -> tuple[Frame, int | ImageError]:
+    """The frame and its file's size. Nothing is lost, so the detector learns the very pixels that it will be given."""
+    path = folder / f"{frame.index}.png"
     try:
-        Image.fromarray(ORIGINAL.pixels(frame.load())).save(folder / f"{frame.index}.png", compress_level=1)
+        Image.fromarray(ORIGINAL.pixels(frame.load())).save(path, compress_level=1)
     except ImageError as error:
-        return frame.index, str(error)
-    return None
+        return frame, error
+    return frame, path.stat().st_size

@@ -20,7 +20,7 @@ def with_progress(
             if number != current:
                 current, seconds = number, _seconds(files[number]) if files and number < len(files) else 0
             reached = number + (min(1, (judged.verdict.time or 0) / seconds) if seconds else 1)
-            advance(reached - done, "" if files else f"{count:,} so far")
+            advance(reached - done, "--every sets how many frames" if seconds else "" if files else f"{count:,} so far")
             done = reached
             yield judged
 

@@ -149,7 +149,7 @@ class Predictions:
                     yield item
 
         held = self._processes.size > 1 or self.discovery_rate is not None
-        for judged in self.detector.judge(items(), self.rate):
+        for judged in self.detector.judge(items(), self.discovery_rate or self.rate):
             item = for_keeping(judged.item, picture=self._pictures) if held else judged.item
             yield of_items.popleft(), judged._replace(item=item)
 
