@@ -1,0 +1,86 @@
+"""The few images that stand far clear of all the others, and so must neither train nor calibrate.
+
+Dropping merely odd images would raise the false-alarm rate, since new ones will be as odd. So each bar here is one
+that clean folders almost never reach.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Values = NDArray[np.floating[Any]]
+Mask = NDArray[np.bool_]
+Indices = NDArray[np.int64]
+
+_FEWEST_TO_JUDGE, _ALWAYS_FEW, _FEW_SHARE = 12, 5, 0.05
+_NEIGHBOURS, _REFERENCES, _CHUNK = 3, 4096, 1024
+_IQR_OF_GAUSSIAN = 1.349
+
+
+class Bar(NamedTuple):
+    """How far clear a distance must stand: in times the median, robust deviations, and times the next that stays."""
+
+    ratio: float
+    deviations: float
+    gap: float = 1.0
+
+
+ISOLATED = Bar(3.5, 5.0, 1.25)
+"""For the distance from an image's embedding to its neighbours'."""
+HOT = Bar(1.8, 4.0)
+"""For the heat that prototypes give to an image that they did not see."""
+
+
+def few_of(count: int) -> int:
+    """The most that are strays among `count` images. More would be a kind of picture, which belongs."""
+    return min(count // 6, max(_ALWAYS_FEW, int(_FEW_SHARE * count)))
+
+
+def deviations(values: Values) -> Values:
+    """How far each value lies above the median, in standard deviations of the middle half."""
+    lower, median, upper = np.quantile(values, [0.25, 0.5, 0.75])
+    return np.asarray((values - median) * _IQR_OF_GAUSSIAN / max(upper - lower, 1e-12))
+
+
+def far_clear(distances: Values, bar: Bar, keep: Mask | None = None) -> Mask:
+    """Which of the positive `distances` [N] pass the bar: a few at most, and none of those to `keep`."""
+    found = np.zeros(len(distances), bool)
+    if len(distances) < _FEWEST_TO_JUDGE:
+        return found
+    logs = np.log(distances.clip(min=1e-9))
+    passes = (logs - np.median(logs) >= np.log(bar.ratio)) & (deviations(logs) >= bar.deviations)
+    order = np.argsort(-logs, kind="stable")
+    order = order if keep is None else order[~keep[order]]
+    few = order[: few_of(len(logs)) + 1]
+    ends = np.flatnonzero(passes[few[:-1]] & (-np.diff(logs[few]) >= np.log(bar.gap)))
+    found[few[: ends[-1] + 1 if len(ends) else 0]] = True
+    return found
+
+
+def isolation(h: Values, groups: Indices) -> Values:
+    """Each embedding's cosine distance [N] to its neighbours in other groups; NaN if it has too few.
+
+    The nearest few are passed over, so that strays of one kind cannot vouch for each other.
+    """
+    unit = h / np.linalg.norm(h, axis=1, keepdims=True).clip(min=1e-12)
+    references = unit[:_REFERENCES]
+    first = max(0, few_of(len(references)) - 1)
+    ranks, found = np.arange(first, min(first + _NEIGHBOURS, len(references))), []
+    for start in range(0, len(unit), _CHUNK):
+        distances = 1 - unit[start : start + _CHUNK] @ references.T
+        distances[groups[start : start + _CHUNK, None] == groups[:_REFERENCES]] = np.nan
+        found.append(np.partition(distances, ranks, axis=1)[:, ranks].mean(axis=1))
+    return np.concatenate(found)
+
+
+def find_outliers(h: Values, labels: Indices, groups: Indices, keep: Mask | None = None) -> Mask:
+    """Which images [N] lie grossly far from all others, given their embeddings [N, D], classes and groups.
+
+    Each class is its own yardstick, as one may be far more varied than another. Those to `keep` are never among them.
+    """
+    distances, found = isolation(h, groups), np.zeros(len(h), bool)
+    for label in np.unique(labels):
+        rows = np.flatnonzero((labels == label) & ~np.isnan(distances))
+        found[rows] = far_clear(distances[rows], ISOLATED, None if keep is None else keep[rows])
+    return found
