@@ -3,6 +3,7 @@ from typing import Any
 
 import click
 
+from apexctl.cli.checks import show_checks
 from apexctl.cli.options import common_options, device_option, table_options
 from apexctl.cli.progress import TerminalReporter
 from apexctl.cli.terminal import say, show_json, suggest
@@ -23,6 +24,7 @@ def command(source: str, device: str | None, run: Path | None, as_json: bool, **
         show_json(result)
     else:
         show_calibration(result.images)
+        show_checks(result.checks)
     suggest("predict", "NEW_IMAGES", run=run)
 
 

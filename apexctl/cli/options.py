@@ -71,6 +71,12 @@ data_options = _together(
     click.option("--leave-out", multiple=True, callback=comma_list, metavar="A,B", help="Keep these classes unseen."),
     click.option("--learn-faulty", is_flag=True, default=None, help="Learn images filed as faulty like any others."),
     click.option("--per-class", type=int, metavar="N", help="At most N training images in a class."),
+    click.option(
+        "--group-by",
+        metavar="RULE",
+        help="Keep together the images of one table column, folder[:LEVEL] or pattern in the name; or none.  "
+        "[default: what the folder shows]",
+    ),
     click.option("--recipe", metavar="NAME_OR_FILE", help="[default: a benchmark's paper recipe, else frozen]"),
     click.option("--set", "assignments", multiple=True, metavar="KEY=VALUE", help="Change one key of the recipe."),
     click.option("--seed", type=int, help="Seeds the splits, K and training.  [default: 0]"),

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from apexctl.cli.calibrate import show_calibration
+from apexctl.cli.checks import show_checks
 from apexctl.cli.options import common_options, data_options, device_option, epochs_option, force_option, settings_from
 from apexctl.cli.progress import TerminalReporter
 from apexctl.cli.terminal import say, show_json, suggest
@@ -19,18 +20,20 @@ _NAMES = 20
 @data_options
 @epochs_option
 @force_option
+@click.option("--check", is_flag=True, help="Exit with status 1 if the detector fails a check.")
 @device_option
 @common_options
 def command(
     dataset: str | None,
     recipe: str | None,
     force: bool,
+    check: bool,
     device: str | None,
     run: Path | None,
     as_json: bool,
     **flags: Any,
 ) -> None:
-    """Train a detector, or resume one, and calibrate it."""
+    """Train a detector, or resume one; calibrate it, and check it."""
     from apexctl.engine.stages.train import train
 
     result = train(
@@ -47,6 +50,8 @@ def command(
     else:
         show_training(result)
     suggest(*(["predict", "NEW_IMAGES"] if result.calibration_images else ["score", "--ood", "SOURCE"]), run=run)
+    if check and any(each.status == "failed" for each in result.checks):
+        raise click.exceptions.Exit(1)
 
 
 def show_training(result: "Training") -> None:
@@ -58,12 +63,16 @@ def show_training(result: "Training") -> None:
         where = counted(result.processes, "process")
         say(f"Trained {learnt} for {counted(result.epochs, 'epoch')} in {where}; final loss {result.loss:.3f}.", "bold")
     if result.foreign:
-        say(f"Did not learn from {counted(len(result.foreign), 'image')} that may not belong; the report shows them:")
+        say(
+            f"Set aside {counted(len(result.foreign), 'image')}, blank or far from all the rest, to neither train nor "
+            "calibrate. If such images belong, add --set set_aside=false."
+        )
         for name in result.foreign[:_NAMES]:
             say(f"  {name}")
         if len(result.foreign) > _NAMES:
             say(f"  and {len(result.foreign) - _NAMES:,} more; --json lists them all")
     if result.calibration_images:
         show_calibration(result.calibration_images)
+        show_checks(result.checks)
     else:
         say("Not calibrated: `predict` needs `apexctl calibrate` on fresh known images first.")

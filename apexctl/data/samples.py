@@ -26,6 +26,7 @@ class Sample:
     `original` is the digest that stands for the picture, if this is one of several near-copies.
     `white` is the value that was guessed to be white, in a file of more than 8 bits.
     The files of its `mask` together mark where a faulty image is faulty.
+    `group_name` is what its group is called, and `group_id` the digest that stands for that group.
     """
 
     path: Path
@@ -35,6 +36,8 @@ class Sample:
     short_side: int = 0
     long_side: int = 0
     original: str | None = None
+    group_name: str | None = None
+    group_id: str | None = None
     white: int = 0
     mask: tuple[Path, ...] = ()
 
@@ -42,6 +45,11 @@ class Sample:
     def picture(self) -> str:
         """Equal for all the copies of one picture."""
         return self.original or self.digest
+
+    @property
+    def group(self) -> str:
+        """Equal for all that must stay on one side of a split or fold: a picture's copies, or a scene's frames."""
+        return self.group_id or self.picture
 
 
 def identify(entries: Sequence[Entry], reporter: Reporter, *, decode: bool) -> list[Sample | None]:
@@ -72,7 +80,9 @@ def identify(entries: Sequence[Entry], reporter: Reporter, *, decode: bool) -> l
     report_skipped(((entry.where, str(r)) for entry, r in pairs if isinstance(r, ImageError)), reporter)
     known = {digest: dict(zip(_MEASURED, values["sides"].tolist(), strict=True)) for digest, values in sides.items()}
     return [
-        None if isinstance(r, ImageError) else Sample(e.path, e.name, e.label, r[0], **known.get(r[0], {}))
+        None
+        if isinstance(r, ImageError)
+        else Sample(e.path, e.name, e.label, r[0], group_name=e.group, **known.get(r[0], {}))
         for e, r in pairs
     ]
 

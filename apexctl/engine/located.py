@@ -7,6 +7,7 @@ from apexctl.data.cache_entries import hold
 from apexctl.data.sources.listing import ReadOptions
 from apexctl.data.sources.lookup import find_source
 from apexctl.data.splits import Splits, make_splits
+from apexctl.data.splits.groups import GroupRule
 from apexctl.errors import InputError
 from apexctl.progress import Reporter
 from apexctl.run.record import Run
@@ -17,7 +18,12 @@ if TYPE_CHECKING:
 
 def read_options(recipe: "Recipe") -> ReadOptions:
     return ReadOptions(
-        recipe.path_column, recipe.label_column, recipe.encoding, learn_faulty=recipe.learn_faulty, every=recipe.every
+        recipe.path_column,
+        recipe.label_column,
+        recipe.encoding,
+        GroupRule.parse(recipe.group_by).column,
+        learn_faulty=recipe.learn_faulty,
+        every=recipe.every,
     )
 
 

@@ -104,7 +104,8 @@ def _todays(stored: Record) -> Settings:
 
 def _official_split(source: Source) -> Settings:
     """OpenOOD trains on all of its training list, and has another for testing."""
-    return {"test_fraction": 0, "near_copies": False} if Lists.of_training_list(source.address) else {}
+    as_given = {"test_fraction": 0, "near_copies": False, "group_by": "none", "set_aside": False}
+    return as_given if Lists.of_training_list(source.address) else {}
 
 
 def _usual_recipe(source: Source) -> str:

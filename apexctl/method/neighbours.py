@@ -1,7 +1,5 @@
 """What the nearest neighbours say about training images. All features are unit vectors."""
 
-import math
-
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize
@@ -11,7 +9,6 @@ from apexctl.method.gaussians import class_means
 NEIGHBOURS = 10
 _CHUNK, _REFERENCE = 1024, 4096
 _LOWEST_REACH = 0.1  # a quantile; without a floor, a lone stranger would vouch for everything near it
-STRANGER_SHARE, _MOST_FOREIGN, _FOREIGN_DEVIATIONS = 0.02, 0.04, 2.0
 _BROAD, _FINE = 0.3, 0.6
 
 
@@ -33,21 +30,6 @@ def discounts(x: Tensor) -> Tensor:
     """
     reach = nearest_others(x, len(x), NEIGHBOURS).mean(dim=1).nan_to_num()
     return reach.clamp(min=reach.quantile(_LOWEST_REACH)) / 2
-
-
-def foreign(x: Tensor) -> Tensor:
-    """Which images [N] look as if they did not belong with the rest: never more than 4% of them, or one.
-
-    Each is judged by the neighbours after its nearest 2%, so that strangers of a kind cannot vouch for each other.
-    """
-    references = min(len(x), _REFERENCE)
-    passed_over = math.ceil(STRANGER_SHARE * references)
-    cosines = nearest_others(x, references, passed_over + NEIGHBOURS, discounts(x[:references]))
-    support = cosines[:, passed_over:].mean(dim=1)
-    deviation = 1.4826 * (support - support.median()).abs().median()  # the standard deviation, were it a Gaussian
-    worst = support.argsort(stable=True)[: math.ceil(_MOST_FOREIGN * len(x))]
-    low = support < support.median() - _FOREIGN_DEVIATIONS * deviation
-    return torch.zeros_like(low).index_fill(0, worst, True) & low
 
 
 def label_weight(x: Tensor, labels: Tensor) -> float:

@@ -34,6 +34,10 @@ class DataSettings(Table):
     """Learn images that a folder's name, a table's column or a mask calls faulty, as ordinary ones."""
     near_copies: bool = True
     """Keep near-copies of a picture in one split, and count them once in calibration."""
+    group_by: str = "auto"
+    """What stays in one split and fold: a column, folder[:LEVEL], a pattern in the name, or none. auto: what shows."""
+    set_aside: bool = True
+    """Name the few blank, saturated or grossly outlying images, and let them neither train nor calibrate."""
     path_column: str | None = None
     """In a table, the column that names the images. Unset: found by its content."""
     label_column: str | None = None

@@ -7,8 +7,9 @@ from typing import Any
 import torch
 
 from apexctl.building.stored import read_head, read_training_data
+from apexctl.data.splits import Splits
 from apexctl.engine.located import located_splits
-from apexctl.engine.stages.train import foreign_images
+from apexctl.engine.set_aside import set_aside_images
 from apexctl.engine.training.checkpoints import read_log
 from apexctl.locations import run_folder
 from apexctl.method.ratings import COLLISION_THRESHOLD
@@ -20,13 +21,14 @@ from apexctl.report.page import write_page
 from apexctl.report.projection import project
 from apexctl.report.thumbnails import Picture, thumbnails
 from apexctl.report.training_set import classes_and_pairs, unusual_images
-from apexctl.run.calibration import read_calibration
+from apexctl.run.calibration import count_calibration_images, read_calibration
+from apexctl.run.checks import Check, read_checks
 from apexctl.run.files import REPORT, STUDIES
 from apexctl.run.record import Run
 from apexctl.runtime.graphs import decoder_of
 from apexctl.storage import read_json
 
-_MAP_IMAGES, _MOST_FOREIGN, _THUMBNAIL = 2000, 200, 128
+_MAP_IMAGES, _MOST_SET_ASIDE, _MOST_BLAMED, _THUMBNAIL = 2000, 200, 8, 128
 _NOT_LOSSES = {"epoch", "step", "learning_rate", "images_per_second", "min_separation", "collisions"}
 
 
@@ -40,12 +42,13 @@ def report(output: Path | None = None, *, run: Path | None, reporter: Reporter) 
         data = read_training_data(opened, read_head(opened), opened.recipe)
         features, labels, rated = data.features, data.labels, data.prototypes
         found = detection(opened)
-        unusual = [Picture(sample) for sample in foreign_images(opened, splits)[:_MOST_FOREIGN]]
-        if opened.has_classes:
-            unusual = unusual_images(features.inputs, labels, samples, opened.classes)
+        set_aside = [Picture(sample) for sample in set_aside_images(opened, splits)]
+        unusual = unusual_images(features.inputs, labels, samples, opened.classes) if opened.has_classes else []
         classes, pairs = classes_and_pairs(opened, rated, features.outputs, labels, samples) if rated else ([], [])
 
-    pictures = [*unusual, *(found.slipped + found.false_alarms + found.caught if found else ())]
+    checks = [(check, _blamed(check, splits)) for check in read_checks(opened)]
+    pictures = [*set_aside[:_MOST_SET_ASIDE], *(picture for _, blamed in checks for picture in blamed)]
+    pictures += [*unusual, *(found.slipped + found.false_alarms + found.caught if found else ())]
     pictures += [picture for shown in classes for prototype in shown.prototypes for picture in prototype.pictures]
     sources = thumbnails(pictures, min(_THUMBNAIL, decoder.size), decoder.frame, reporter)
     if missing := sum(source is None for source in sources.values()):
@@ -55,17 +58,22 @@ def report(output: Path | None = None, *, run: Path | None, reporter: Reporter) 
     with reporter.task("Drawing the map and the charts"):
         charts = _charts(opened, data)
 
-    calibration = read_calibration(opened) if opened.done("calibrate") else None
+    calibration = None
+    if opened.done("calibrate"):
+        calibration = {"images": count_calibration_images(opened), "method": read_calibration(opened).method}
     write_page(
         "run.html",
         output,
         record=opened.record,
         title=Path(opened.record.dataset).name,
         detection=found,
-        calibration={"images": len(calibration.scores), "method": calibration.method} if calibration else None,
+        calibration=calibration,
         colliding=int((rated.separation < COLLISION_THRESHOLD).sum()) if rated else 0,
         unusual=unusual,
-        foreign=len(splits.train) - len(samples),
+        checks=checks,
+        learnt_from=len(samples),
+        set_aside=set_aside[:_MOST_SET_ASIDE],
+        set_aside_count=len(set_aside),
         classes=classes,
         pairs=pairs,
         sources=sources,
@@ -74,6 +82,11 @@ def report(output: Path | None = None, *, run: Path | None, reporter: Reporter) 
         **charts,
     )
     return output
+
+
+def _blamed(check: Check, splits: Splits) -> list[Picture]:
+    named = {s.name: s for part in (splits.train, splits.calibration, splits.test, splits.faulty) for s in part}
+    return [Picture(named[name]) for name in check.images[:_MOST_BLAMED] if name in named]
 
 
 def _charts(run: Run, data: TrainingData) -> dict[str, Any]:

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from apexctl.embeddings import Arrays, Embeddings
 from apexctl.errors import InputError
 from apexctl.method.statistics.calibration import Scores
-from apexctl.run.files import CALIBRATION
+from apexctl.run.files import CALIBRATION, CHECKS
 from apexctl.run.record import Run
-from apexctl.storage import StoredArrays, write_arrays
+from apexctl.storage import StoredArrays, remove, write_arrays
 
 Method = Literal["held-out", "cross-fit"]
 
@@ -42,11 +42,12 @@ def _identity(run: Run, scores: Scores) -> str:
 def write_calibration(
     run: Run, scores: Scores, method: Method, images: CalibrationImages, foreign: NDArray[np.bool_] | None = None
 ) -> None:
-    """Replace the calibration in one step. `foreign` marks those of the run's held-out images that may not belong."""
+    """Replace the calibration in one step. `foreign` marks those of the run's held-out images that were set aside."""
     order = np.argsort(scores, kind="stable")
     arrays: dict[str, NDArray[Any]] = {"scores": scores[order]} | images.embeddings[order].named()
     listed = [[images.names[row], images.digests[row]] for row in order]
     notes = {"method": method, "identity": _identity(run, arrays["scores"]), "images": listed}
+    remove(run.folder / CHECKS)  # they were of the calibration that this one replaces
     write_arrays(run.folder / CALIBRATION, arrays | ({} if foreign is None else {"foreign": foreign}), notes)
     run.save("calibrate")
 
@@ -72,6 +73,12 @@ def read_calibration(run: Run) -> Calibration:
             f"{stored.path} is damaged, or belongs to another run. Restore it from a copy, or train again with --force."
         )
     return Calibration(stored["scores"], notes.get("method", "held-out"), identity)
+
+
+def count_calibration_images(run: Run) -> int:
+    """With groups there are a few more scores than images, as the highest is repeated."""
+    stored = StoredArrays(run.folder / CALIBRATION, only=["scores"])
+    return len({name for name, _ in (stored.notes or {}).get("images", ())}) or len(read_calibration(run).scores)
 
 
 def read_calibration_images(run: Run) -> CalibrationImages | None:

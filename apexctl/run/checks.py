@@ -1,13 +1,26 @@
 """What testing a run's detector found."""
 
-from collections.abc import Iterable
-from dataclasses import asdict, dataclass, field
-from typing import Literal
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from typing import Literal, NamedTuple
 
 from apexctl.errors import InputError
 from apexctl.run.files import CHECKS
 from apexctl.run.record import Run
-from apexctl.storage import RESTORE, read_json, write_json
+from apexctl.storage import read_json, write_json
+
+Status = Literal["passed", "failed", "not possible"]
+
+
+class Outcome(NamedTuple):
+    """A `Check` before it has its name."""
+
+    status: Status
+    finding: str
+    way_out: str = ""
+    figure: float | None = None
+    images: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -15,15 +28,23 @@ class Check:
     """`finding` is a sentence with the figure in it, and `images` names those that are to blame."""
 
     name: str
-    status: Literal["passed", "failed", "not possible"]
+    status: Status
     finding: str
     way_out: str = ""
     figure: float | None = None
-    images: list[str] = field(default_factory=list)
+    images: Sequence[str] = ()
 
 
 def write_checks(run: Run, checks: Iterable[Check]) -> None:
     write_json(run.folder / CHECKS, {"identity": run.identity, "checks": [asdict(check) for check in checks]})
+
+
+def is_checked(run: Run) -> bool:
+    """False too if the stored checks are damaged, since checking again mends them."""
+    try:
+        return bool(read_checks(run))
+    except InputError:
+        return False
 
 
 def read_checks(run: Run) -> list[Check]:
@@ -32,6 +53,7 @@ def read_checks(run: Run) -> list[Check]:
     if not path.exists():
         return []
     document = read_json(path)
-    if not isinstance(document, dict) or document.get("identity") != run.identity:
-        raise InputError(f"{path} is damaged, or belongs to another run. {RESTORE}")
-    return [Check(**check) for check in document["checks"]]
+    with suppress(KeyError, TypeError):
+        if document["identity"] == run.identity:
+            return [Check(**check) for check in document["checks"]]
+    raise InputError(f"{path} is damaged, or belongs to another run. `apexctl train` checks the detector anew.")

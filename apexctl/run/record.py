@@ -49,7 +49,7 @@ if TYPE_CHECKING:
     from apexctl.recipe import Recipe
 
 Stage = Literal["select-k", "train", "calibrate"]
-_PARTS = ("train", "calibration", "test", "left_out")
+_PARTS = ("train", "calibration", "test", "left_out", "blank")
 
 
 @dataclass(kw_only=True)
@@ -233,22 +233,24 @@ class Run:
         return [path for path in paths if path.is_file()]
 
     def write_splits(self, splits: Splits) -> None:
-        rows = {
+        rows: dict[str, Any] = {
             part: [
                 [str(s.path.absolute()), s.name, s.label, s.digest, s.short_side, s.long_side, s.original]
+                + ([s.group_name, s.group_id] if s.group_name or s.group_id else [])
                 for s in getattr(splits, part)
             ]
             for part in _PARTS
         }
-        faulty = [
+        rows["faulty"] = [
             [str(s.path.absolute()), s.name, s.label, s.digest, [str(file.absolute()) for file in s.mask]]
             for s in splits.faulty
         ]
-        write_json(self.folder / SPLITS, rows | ({"faulty": faulty} if faulty else {}), indent=None)
+        write_json(self.folder / SPLITS, rows | {"grouped_by": splits.grouped_by}, indent=None)
 
     def read_splits(self) -> Splits:
         rows = read_json(self.folder / SPLITS)
-        splits = Splits(self.classes, *([Sample(Path(path), *rest) for path, *rest in rows[part]] for part in _PARTS))
+        parts: dict[str, Any] = {part: [Sample(Path(p), *rest) for p, *rest in rows.get(part, [])] for part in _PARTS}
+        splits = Splits(self.classes, **parts, grouped_by=rows.get("grouped_by", "content"))
         for path, name, label, digest, mask in rows.get("faulty", []):
             splits.faulty.append(Sample(Path(path), name, label, digest, mask=tuple(map(Path, mask))))
         if splits.fingerprint() != self.record.fingerprint:

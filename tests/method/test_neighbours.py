@@ -1,9 +1,8 @@
-import pytest
 import torch
 from torch.nn.functional import normalize
 
 from apexctl.method.clusters import modes
-from apexctl.method.neighbours import foreign, label_weight, nearest_others
+from apexctl.method.neighbours import label_weight, nearest_others
 
 
 def kinds(count, images, dim=64):
@@ -15,14 +14,6 @@ def test_no_image_is_its_own_neighbour_in_any_chunk():
     x, _ = kinds(5, 1100, dim=8)
     expected = (x @ x.T).fill_diagonal_(-2)[:, :1050].topk(3).values
     torch.testing.assert_close(nearest_others(x, 1050, 3), expected)
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_strangers_of_one_kind_cannot_vouch_for_each_other(seed):
-    torch.manual_seed(seed)
-    found = foreign(torch.cat([kinds(4, 490)[0], kinds(1, 10)[0]]))
-    assert found[490:].all()
-    assert found.sum() <= 20
 
 
 def test_fine_labels_count_fully_and_broad_ones_not_at_all():

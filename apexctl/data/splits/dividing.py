@@ -5,21 +5,26 @@ from __future__ import annotations
 import hashlib
 import math
 import statistics
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from apexctl.data.samples import Sample, by_class, one_of_each, report_depths, shuffled, subset
+from apexctl.data.images.blank import find_blank
+from apexctl.data.near_copies.thumbnails import read_thumbnails
+from apexctl.data.samples import Sample, one_of_each, report_depths, shuffled
 from apexctl.data.sources.lookup import Source
+from apexctl.data.splits.carving import capped, carve
 from apexctl.data.splits.classes import (
     MIN_ONE_CLASS,
     UNLABELLED,
     check_class_sizes,
 )
+from apexctl.data.splits.grouping import GroupedBy, mark_groups
+from apexctl.data.splits.groups import GroupRule
 from apexctl.data.splits.leaks import common_pictures, few_copies, mark_copies, report_overlaps, without_repeats
 from apexctl.data.splits.reading import read_source
 from apexctl.method.statistics.calibration import DEFAULT_RATE, images_needed
@@ -28,14 +33,14 @@ from apexctl.progress import Reporter
 if TYPE_CHECKING:
     from apexctl.recipe import Recipe
 
-# With a frozen backbone, a calibration split smaller than this gives way to cross-fitting.
+# With a frozen backbone, a calibration split of fewer groups than this gives way to cross-fitting.
 MIN_CALIBRATION = 200
 MIN_VALIDATION = images_needed(DEFAULT_RATE)
 
 
 @dataclass(frozen=True)
 class Splits:
-    """Each list is in an order that depends only on the images' content."""
+    """Each list is in an order that depends only on the images' content. `blank` frames are in no split."""
 
     classes: list[str]
     train: list[Sample]
@@ -43,6 +48,8 @@ class Splits:
     test: list[Sample]
     left_out: list[Sample]
     faulty: list[Sample] = field(default_factory=list)
+    blank: list[Sample] = field(default_factory=list)
+    grouped_by: GroupedBy = "content"
 
     def labels(self, samples: Iterable[Sample]) -> NDArray[np.int64]:
         """Each sample's class index, or -1."""
@@ -70,72 +77,65 @@ def make_splits(source: Source, recipe: Recipe, reporter: Reporter) -> Splits:
     """Read a source and split it. A validation split calibrates if there is a test split, and tests if not."""
     classes, given = read_source(source, recipe, reporter)
     validation, test = (given["validation"], given["test"]) if given["test"] else ([], given["validation"])
-    pool = given["train"]
+    pool, rule = given["train"], GroupRule.parse(recipe.group_by)
     # A benchmark's figures compare with others' only on its own splits, near-copies and all.
-    grouping = recipe.near_copies and source.benchmark is None
-    if grouping:
-        least_share = 1 - recipe.test_fraction - recipe.calibration_fraction
-        pool = [sample for group in _capped(pool, recipe, least_share) for sample in group]
+    is_own = source.benchmark is None
+    merging, screening = is_own and recipe.near_copies, is_own and recipe.set_aside
+    looking = screening or (is_own and rule.kind == "auto")
+    if merging or looking:
+        pool = list(chain(*capped(pool, recipe, 1 - recipe.test_fraction - recipe.calibration_fraction)))
+    thumbnails = dict(zip(*read_thumbnails([*pool, *validation, *test], reporter), strict=True)) if looking else {}
+    blank = _blank([*pool, *validation, *test], thumbnails, recipe) if screening else set()
+    pool, validation, test = ([s for s in part if s not in blank] for part in (pool, validation, test))
+    if merging:
         pool, validation, test = mark_copies([pool, validation, test], reporter)
         validation = one_of_each(shuffled(without_repeats(validation, pool, "validation", reporter), "order", 0))
         test = without_repeats(test, pool, "test", reporter)
-    common = common_pictures(pool, recipe.labels) if grouping else set()
+    common = common_pictures(pool, recipe.labels) if merging else set()
+    grouped_by, pool, validation, test = mark_groups(
+        [pool, validation, test], rule, thumbnails, common, recipe.labels and len(classes) > 1, reporter
+    )
     if recipe.calibration_fraction and 0 < len(validation) < MIN_VALIDATION:
         reporter.warn(f"The validation split is too small to calibrate on ({len(validation)}), so it is not used.")
         validation = []
 
-    def carve(test_share: float, calibration_share: float) -> tuple[list[Sample], list[Sample], list[Sample]]:
-        train, calibration, tested = _carve(pool, recipe, test_share, calibration_share, common)
-        return train, one_of_each(calibration) if grouping else calibration, tested
-
-    test_share = 0 if test else recipe.test_fraction
-    train, calibration, carved_test = carve(test_share, 0 if validation else recipe.calibration_fraction)
-    if recipe.frozen and len(calibration) < MIN_CALIBRATION:
-        train, calibration, carved_test = carve(test_share, 0)
-    one_class = len(classes) == 1 or not recipe.labels
-    if one_class and len(one_of_each(train)) < MIN_ONE_CLASS:
-        train, calibration, carved_test = carve(0, 0)  # a verdict matters more than a figure
+    shares = (0 if test else recipe.test_fraction, 0 if validation else recipe.calibration_fraction)
+    train, calibration, carved_test = _divide(pool, recipe, *shares, common)
+    calibration = one_of_each(calibration) if merging else calibration
     calibration = without_repeats(validation, train, "validation", reporter) or calibration
     check_class_sizes(train if recipe.labels else _unlabelled(train), recipe, source.shown_as, reporter)
-    if grouping and recipe.frozen and not recipe.patch_layers:  # patches gain from every shift and exposure
+    if merging and recipe.frozen and not recipe.patch_layers:  # patches gain from every shift and exposure
         train = few_copies(train, common)
     parts = [train, calibration, test or carved_test]
     if not recipe.labels:
         classes, parts = [UNLABELLED], list(map(_unlabelled, parts))
 
     splits = Splits(classes, *(shuffled(part, "order", 0) for part in (*parts, given["left-out"], given["faulty"])))
+    splits = replace(splits, blank=sorted(blank, key=lambda sample: sample.name), grouped_by=grouped_by)
     report_overlaps(splits.train, splits.test, reporter)
     report_depths(splits.train, reporter)
     return splits
+
+
+def _divide(
+    pool: list[Sample], recipe: Recipe, test: float, calibration: float, common: set[str]
+) -> tuple[list[Sample], list[Sample], list[Sample]]:
+    """Training, calibration and test images in those shares, unless the source is too small to spare them."""
+    train, held, tested = carve(pool, recipe, test, calibration, common)
+    independent = {sample.group for sample in held} if any(s.original or s.group_id for s in held) else held
+    if recipe.frozen and len(independent) < MIN_CALIBRATION:
+        train, held, tested = carve(pool, recipe, test, 0, common)
+    one_class = not recipe.labels or len({sample.label for sample in pool}) == 1
+    if one_class and len(one_of_each(train)) < MIN_ONE_CLASS:
+        return carve(pool, recipe, 0, 0, common)  # a verdict matters more than a figure
+    return train, held, tested
 
 
 def _unlabelled(samples: list[Sample]) -> list[Sample]:
     return [replace(sample, label=UNLABELLED) for sample in samples]
 
 
-def _capped(samples: list[Sample], recipe: Recipe, training_share: float) -> list[list[Sample]]:
-    """Each class's images, no more of them than leaves `per_class` for training."""
-    cap = recipe.per_class and math.ceil(recipe.per_class / training_share)
-    return [subset(group, cap, recipe.sampling_seed) for group in by_class(samples).values()]
-
-
-def _carve(
-    samples: list[Sample], recipe: Recipe, test: float, calibration: float, common: set[str]
-) -> tuple[list[Sample], list[Sample], list[Sample]]:
-    """Split each class into training, calibration and test images. Copies stay together; `common` pictures train."""
-    groups = _capped(samples, recipe, 1 - test - calibration)
-    place = dict.fromkeys(common, 0)
-    for group in groups if recipe.labels else [list(chain(*groups))]:
-        # Drawn by picture, or one with many copies would nearly always come first.
-        drawn = shuffled((replace(sample, digest=sample.picture) for sample in group), "split", recipe.seed)
-        pictures = list(dict.fromkeys(sample.picture for sample in drawn if sample.picture not in common))
-        tested = min(round(test * len(pictures)), len(pictures) - 1)
-        held = min(tested + round(calibration * len(pictures)), len(pictures) - 1)
-        for position, picture in enumerate(pictures):
-            # An image filed under two classes goes to training if either of them needs it there.
-            place[picture] = min(place.get(picture, 2), 2 if position < tested else 1 if position < held else 0)
-    return (
-        [s for group in groups for s in [s for s in group if place[s.picture] == 0][: recipe.per_class]],
-        [s for group in groups for s in group if place[s.picture] == 1],
-        [s for group in groups for s in group if place[s.picture] == 2],
-    )
+def _blank(samples: Sequence[Sample], thumbnails: Mapping[str, ArrayLike], recipe: Recipe) -> set[Sample]:
+    seen = [sample for sample in samples if sample.digest in thumbnails]
+    labels = [sample.label for sample in seen] if recipe.labels else None
+    return {seen[index] for index in find_blank([thumbnails[sample.digest] for sample in seen], labels)}

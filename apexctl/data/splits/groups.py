@@ -9,9 +9,13 @@ from dataclasses import dataclass, replace
 from pathlib import PurePosixPath
 from typing import Literal, Self
 
+import numpy as np
+from numpy.typing import NDArray
+
 from apexctl.data.samples import Sample
 from apexctl.data.sources.listing import class_name, split_named
 from apexctl.errors import InputError
+from apexctl.method.statistics.calibration import DEFAULT_RATE, Scores
 
 FORMS = (
     "Give --group-by a table's column (patient), a folder level (folder, or folder:2 for the one above), a pattern "
@@ -75,11 +79,13 @@ def telling_folders(folders: Sequence[str], sample: Sample, by_label: bool) -> l
     return [name for name in folders if not split_named(name) and not (by_label and class_name(name) == sample.label)]
 
 
-def join_groups(samples: Sequence[Sample], apart: Collection[str] = ()) -> list[Sample]:
+def join_groups(samples: Sequence[Sample], common: Collection[str] = ()) -> list[Sample]:
     """The same samples with their `group_id`. Two groups that hold copies of one picture become one.
 
-    The pictures in `apart` join nothing: an idle camera's view would chain all the groups together.
+    A `common` picture that is in several groups joins none: an idle camera's view would chain them all together.
     """
+    homes = Counter(picture for picture, _ in {(sample.picture, sample.group_name) for sample in samples})
+    apart = {picture for picture in common if homes[picture] > 1}
     leaders = {sample.picture: sample.picture for sample in samples}
 
     def leader(picture: str) -> str:
@@ -110,3 +116,14 @@ def counts_in_calibration(samples: Sequence[Sample]) -> list[bool]:
         seen.add(sample.picture)
         taken[sample.group] += counts[-1]
     return counts
+
+
+def calibration_rows(samples: Sequence[Sample], scores: Scores) -> NDArray[np.int64]:
+    """The rows of `scores` that make the calibration: all of them, and with groups the highest several times.
+
+    A conformal p-value counts the new image as one more score, which may be the highest. With groups the newcomer is a
+    whole group, and weighs as much as one. Where groups are very few, that weight is held to half the default rate.
+    """
+    groups = len({(sample.label, sample.group) for sample in samples})
+    weight = min(round(len(samples) / groups), int(len(samples) * DEFAULT_RATE / 2))
+    return np.concatenate([np.arange(len(scores)), np.full(max(0, weight - 1), scores.argmax())])

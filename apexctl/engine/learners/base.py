@@ -1,7 +1,7 @@
 """What every kind of run can do."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -10,12 +10,15 @@ import torch
 from torch import Tensor
 
 from apexctl.building.stored import StoredEncoder
+from apexctl.data.samples import Sample
 from apexctl.data.splits import Splits
+from apexctl.data.splits.groups import counts_in_calibration
 from apexctl.embeddings import Arrays, Embeddings
 from apexctl.engine.cached_encode import SampleEncoder
 from apexctl.engine.learners.learnt import ImageTable, Learnt
 from apexctl.engine.processes import current_world
 from apexctl.method.statistics.calibration import Scores
+from apexctl.method.statistics.outliers import HOT, far_clear, find_outliers
 from apexctl.models.encoder import build_encoder
 from apexctl.progress import Reporter
 from apexctl.recipe import Recipe
@@ -23,6 +26,8 @@ from apexctl.runtime.encode import Encoder
 
 ChooseK = Callable[[Tensor | None], list[int]]
 """Gives each class's K. It takes the training images' h, if they are at hand and will not change."""
+
+_MOST_ROUNDS = 2
 
 
 class Trained(NamedTuple):
@@ -66,9 +71,33 @@ class Learner(ABC):
         """Calibration scores from the training images themselves; None if learning is too costly to repeat."""
         return None
 
-    def foreign(self, h: Tensor) -> Tensor:
-        """Which of some images that should be known [N] may not belong."""
-        return torch.zeros(len(h), dtype=torch.bool)
+    def outliers(self, images: ImageTable, keep: Tensor | None = None) -> Tensor:
+        """Which images [N] stand so far clear of the rest that they are set aside; never one to `keep`."""
+        if not self.recipe.set_aside:
+            return torch.zeros_like(images.labels, dtype=torch.bool)
+        kept, h = None if keep is None else keep.numpy(), images.embeddings.h.numpy()
+        return torch.from_numpy(find_outliers(h, images.labels.numpy(), images.groups.numpy(), kept))
+
+    def too_hot(self, embeddings: Arrays) -> Tensor:
+        """Which images [N] are set aside for the heat that they got from an encoder that had not seen them."""
+        if embeddings.hottest is None or not self.recipe.set_aside:
+            return torch.zeros(len(embeddings), dtype=torch.bool)
+        return torch.from_numpy(far_clear(embeddings.hottest.mean(axis=1), HOT))
+
+    def screen(self, images: ImageTable, judge: Callable[[Tensor], Arrays | None]) -> tuple[Tensor, Arrays | None]:
+        """Which images [N] to trust, and what `judge` makes of the first ones by cross-fitting on those alone.
+
+        One faulty part vouches for another in the other folds. So when some are set aside, the rest are judged again.
+        """
+        trusted = ~self.outliers(images)
+        judged = judge(trusted)
+        for _ in range(_MOST_ROUNDS):
+            rows = torch.where(trusted[: len(judged or ())])[0]
+            if judged is None or not (hot := self.too_hot(judged[rows.numpy()])).any():
+                break
+            trusted[rows[hot]] = False
+            judged = judge(trusted)
+        return trusted, judged
 
     def features(self, splits: Splits) -> Tensor:
         """The training images' h, before any training."""
@@ -80,8 +109,9 @@ class Learner(ABC):
         return table_of(splits, samples.encode(splits.train, "Encoding training images").map(torch.from_numpy))
 
 
-def table_of(splits: Splits, embeddings: Embeddings[Tensor]) -> ImageTable:
-    """A group goes by the row of its first image."""
-    first: dict[str, int] = {}
-    groups = [first.setdefault(sample.picture, row) for row, sample in enumerate(splits.train)]
-    return ImageTable(embeddings, torch.from_numpy(splits.labels(splits.train)), torch.tensor(groups))
+def table_of(splits: Splits, embeddings: Embeddings[Tensor], samples: Sequence[Sample] | None = None) -> ImageTable:
+    """Of the training images, or else of `samples`. A group goes by the row of its first image."""
+    samples, first = splits.train if samples is None else samples, dict[str, int]()
+    groups = torch.tensor([first.setdefault(sample.group, row) for row, sample in enumerate(samples)])
+    labels, counted = torch.from_numpy(splits.labels(samples)), torch.tensor(counts_in_calibration(samples))
+    return ImageTable(embeddings, labels, groups, counted)

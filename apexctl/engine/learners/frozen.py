@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from torch import Tensor
 from torch.nn.functional import normalize
 
 from apexctl.building.stored import StoredEncoder
@@ -35,13 +36,18 @@ class FrozenLearner(Learner):
     def learn(self, splits: Splits, choose_k: ChooseK, folder: Path) -> Trained:
         encoder = self.encoder(splits)
         images = self.encode(encoder, splits)
-        return Trained(encoder, self.fit(images, choose_k(images.embeddings.h), folder))
+        return Trained(encoder, self.fit_trusted(images, ~self.outliers(images), choose_k(images.embeddings.h), folder))
+
+    def fit_trusted(self, images: ImageTable, trusted: Tensor, k: Sequence[int], folder: Path | None = None) -> Learnt:
+        """What the `trusted` images [N] teach, kept together with all of the images."""
+        return replace(self.fit(images[trusted], k, folder), images=images, trusted=trusted)
 
     def cross_fit(self, images: ImageTable, choose_k: ChooseK, cross_fitted: Arrays | None) -> CrossFit | None:
-        """Scores the first image of each group. With `cross_fitted`, only those that it holds, and by it."""
+        """Scores the images that count. With `cross_fitted`, only those that it holds, and by it."""
         recipe, k, rows = self.recipe, choose_k(None), torch.arange(len(images.labels))
         judged = images.embeddings if cross_fitted is None else cross_fitted.map(torch.from_numpy)
-        fold, counted = assign_folds(images.labels, images.groups), (images.groups == rows) & (rows < len(judged))
+        counted = rows < len(judged) if images.counted is None else images.counted & (rows < len(judged))
+        fold = assign_folds(images.labels, images.groups)
         # A fold's scores stand in for the final ones, so it keeps their mix of terms and their number of modes.
         weight = weight_of_labels(normalize(images.embeddings.h, dim=1), images.labels, recipe)
         found = []

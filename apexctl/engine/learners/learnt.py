@@ -17,14 +17,19 @@ from apexctl.recipe import Recipe
 
 @dataclass(frozen=True)
 class ImageTable:
-    """Training images, a row each: unaugmented embeddings, the class, and the group that no fold may part."""
+    """Training images, a row each: unaugmented embeddings, the class, and the group that no fold may part.
+
+    If some are `counted`, only they calibrate: one copy of a picture, and only so many of a giant group.
+    """
 
     embeddings: Embeddings[Tensor]
     labels: Tensor
     groups: Tensor
+    counted: Tensor | None = None
 
     def __getitem__(self, rows: Tensor) -> "ImageTable":
-        return ImageTable(self.embeddings[rows], self.labels[rows], self.groups[rows])
+        counted = None if self.counted is None else self.counted[rows]
+        return ImageTable(self.embeddings[rows], self.labels[rows], self.groups[rows], counted)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """A backbone that trains, wholly or in its last blocks, as in the paper."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -36,4 +37,6 @@ class NetworkLearner(Learner):
         trainer = Trainer(encoder.ready_to_train(world.device), head, views, labels, k, recipe)
         run_loop(Journal(trainer, folder), "Training", reporter)
         world.adopt_buffers(encoder)
-        return Trained(encoder, finish(trainer, self.encode(encoder.eval(), splits), reporter))
+        images = self.encode(encoder.eval(), splits)
+        # Outliers show only once the backbone has trained, so only the scorer can be spared them.
+        return Trained(encoder, replace(finish(trainer, images, reporter), trusted=~self.outliers(images)))

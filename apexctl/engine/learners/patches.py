@@ -47,9 +47,10 @@ class PatchLearner(OneClassLearner):
         encoder = self.encoder(splits)
         assert isinstance(encoder, TorchEncoder) and isinstance(encoder.backbone, PatchBackbone)
         patches = self._draw(encoder, encoder.backbone, splits)
-        prototypes, cross_fitted = current_world().on_main(lambda: self._fit_patches(patches))
+        prototypes, trusted, cross_fitted = current_world().on_main(lambda: self._fit_patches(patches))
         encoder.backbone.adopt(prototypes)
-        return Trained(encoder, self.fit(patches.images, choose_k(patches.images.embeddings.h)), cross_fitted)
+        learnt = self.fit_trusted(patches.images, trusted, choose_k(patches.images.embeddings.h))
+        return Trained(encoder, learnt, cross_fitted)
 
     def features(self, splits: Splits) -> Tensor:
         encoder = self.encoder(splits)
@@ -75,19 +76,25 @@ class PatchLearner(OneClassLearner):
                 whole += [tokens.half()] if len(whole) < MOST_KEPT_WHOLE and not splits.calibration else []
         return _Patches(table_of(splits, Embeddings(h)), drawn, filled, whole)
 
-    def _fit_patches(self, patches: _Patches) -> tuple[list[PatchPrototypes], Arrays | None]:
+    def _fit_patches(self, patches: _Patches) -> tuple[list[PatchPrototypes], Tensor, Arrays | None]:
         """Prototypes for each depth; and the heat of the images kept whole, each from the other folds' prototypes."""
         images, drawn, filled, whole = patches
 
         def fit(chosen: Tensor) -> list[PatchPrototypes]:
             return [fit_patch_prototypes(depth[filled & chosen[:, None]].float(), self.recipe.seed) for depth in drawn]
 
-        trusted, fold, judged = ~self.foreign(images.embeddings.h), assign_folds(images.labels, images.groups), {}
-        folds = fold[: len(whole)].unique()
-        with self.reporter.task("Finding patch prototypes", len(folds) + 1) as advance, full_precision(drawn.device):
-            for number in folds:
-                prototypes = fit(trusted & (fold != number))
-                for row in torch.where(fold[: len(whole)] == number)[0].tolist():
-                    judged[row] = patch_embeddings(whole[row].float(), prototypes).map(Tensor.numpy)
-                advance()
-            return fit(trusted), concatenate(judged[row] for row in sorted(judged)) if judged else None
+        def judge(trusted: Tensor) -> Arrays | None:
+            fold, judged = assign_folds(images.labels, images.groups), {}
+            folds = fold[: len(whole)].unique()
+            with self.reporter.task("Cross-fitting patch prototypes", len(folds)) as advance:
+                for number in folds:
+                    prototypes = fit(trusted & (fold != number))
+                    for row in torch.where(fold[: len(whole)] == number)[0].tolist():
+                        judged[row] = patch_embeddings(whole[row].float(), prototypes).map(Tensor.numpy)
+                    advance()
+            return concatenate(judged[row] for row in sorted(judged)) if judged else None
+
+        with full_precision(drawn.device):
+            trusted, cross_fitted = self.screen(images, judge)
+            with self.reporter.task("Finding patch prototypes"):
+                return fit(trusted), trusted, cross_fitted

@@ -11,9 +11,11 @@ from numpy.typing import NDArray
 from apexctl.data.samples import Sample, identify, one_of_each, shuffled
 from apexctl.data.sources.listing import ReadOptions, report_skipped
 from apexctl.data.sources.lookup import Source, find_source
+from apexctl.data.splits.groups import calibration_rows
 from apexctl.data.splits.leaks import mark_copies
 from apexctl.embeddings import Arrays
 from apexctl.engine.cached_encode import SampleEncoder
+from apexctl.engine.checks import run_checks
 from apexctl.engine.known_images import only_known
 from apexctl.engine.launch import Processes
 from apexctl.engine.located import located_splits
@@ -26,6 +28,7 @@ from apexctl.method.statistics.batches import drift
 from apexctl.method.statistics.calibration import DEFAULT_RATE, Scores, images_needed, p_values
 from apexctl.progress import SILENT, Reporter
 from apexctl.run.calibration import CalibrationImages, Method, read_calibration, write_calibration
+from apexctl.run.checks import Check
 from apexctl.run.record import Run
 from apexctl.runtime.model import load_model
 
@@ -34,6 +37,7 @@ from apexctl.runtime.model import load_model
 class Calibrated:
     images: int
     lowest_rate: float
+    checks: list[Check]
 
 
 def calibrate(
@@ -63,8 +67,9 @@ def calibrate(
         _refuse_too_few(source, len(scores), len(present))
         _warn_of_drift(scores, present, reporter)
         store_calibration(opened, samples, embeddings, scores, "held-out", processes, reporter)
+        checks = processes.on_main(lambda: run_checks(opened, model, reporter))
     warn_of_exports(opened.exports(), reporter)
-    return Calibrated(len(scores), 1 / (len(scores) + 1))
+    return Calibrated(len(scores), 1 / (len(scores) + 1), checks)
 
 
 def _present_scores(run: Run, new: Scores) -> Scores:
@@ -136,7 +141,7 @@ def store_calibration(
     reporter: Reporter,
     foreign: NDArray[np.bool_] | None = None,
 ) -> None:
-    """`foreign` marks those of the run's own calibration images that may not belong."""
+    """`foreign` marks those of the run's own calibration images that were set aside."""
     if not np.isfinite(scores).all() or (len(scores) > 2 and scores.min() == scores.max()):
         raise ApexError(
             "The known images' scores are all equal, or not all finite, so this detector could tell nothing apart. "
@@ -144,8 +149,9 @@ def store_calibration(
         )
 
     def store() -> Run:
-        images = CalibrationImages([s.name for s in samples], [s.digest for s in samples], embeddings)
-        write_calibration(run, scores, method, images, foreign)
+        rows = calibration_rows(samples, scores)
+        names, digests = [samples[row].name for row in rows], [samples[row].digest for row in rows]
+        write_calibration(run, scores[rows], method, CalibrationImages(names, digests, embeddings[rows]), foreign)
         return run
 
     run.record = processes.on_main(store).record

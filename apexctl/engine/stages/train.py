@@ -1,23 +1,25 @@
-"""The train stage: choose K if need be, train or resume, fit the scorer, calibrate."""
+"""The train stage: choose K if need be, train or resume, fit the scorer, calibrate, check."""
 
 from dataclasses import dataclass
 from functools import partial
 from itertools import compress
 from pathlib import Path
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from apexctl.building.graphs import add_graphs
 from apexctl.building.stored import write_model
-from apexctl.data.samples import Sample
 from apexctl.data.splits import Splits
+from apexctl.data.splits.groups import counts_in_calibration
+from apexctl.embeddings import Embeddings
 from apexctl.engine.cached_encode import SampleEncoder
+from apexctl.engine.checks import run_checks
 from apexctl.engine.learners.base import table_of
 from apexctl.engine.learners.registry import learner_of
 from apexctl.engine.open_run import Plan, Request, begin, open_run
 from apexctl.engine.processes import current_world
+from apexctl.engine.set_aside import set_aside_images
 from apexctl.engine.stages.calibrate import store_calibration, warn_of_exports
 from apexctl.engine.stages.select_k import choose_k
 from apexctl.engine.training.checkpoints import check_trackers, read_log
@@ -25,11 +27,12 @@ from apexctl.hardware import DeviceChoice
 from apexctl.locations import run_folder
 from apexctl.progress import SILENT, Reporter
 from apexctl.recipe import Settings
-from apexctl.run.calibration import read_calibration
-from apexctl.run.files import CALIBRATION, PROTOTYPES
+from apexctl.run.calibration import count_calibration_images
+from apexctl.run.checks import Check, is_checked, read_checks
+from apexctl.run.files import PROTOTYPES
 from apexctl.run.record import Run, TrainingImages
 from apexctl.run.writing import put_replacement_in_place
-from apexctl.runtime.model import load_model
+from apexctl.runtime.model import Model, load_model
 from apexctl.tensor_files import write_tensors
 
 
@@ -37,7 +40,7 @@ from apexctl.tensor_files import write_tensors
 class Training:
     """`loss` is the last epoch's mean. `processes` and `device` are those that finished the training.
 
-    One class takes no steps and has no loss. `foreign` names the images that may not belong to it.
+    One class takes no steps and has no loss. `foreign` names the images that were set aside.
     """
 
     run: Path
@@ -52,6 +55,8 @@ class Training:
     calibration_images: int
     device: str | None
     foreign: list[str]
+    grouped_by: str
+    checks: list[Check]
 
 
 def train(
@@ -86,8 +91,12 @@ def complete(request: Request, plan: Plan, reporter: Reporter, *, calibrate: boo
             _train(run, splits, reporter)
         if calibrate:
             run = world.on_main(lambda: add_graphs(run, reporter))
-            if not run.done("calibrate"):
-                _calibrate(run, splits, reporter)
+            model = load_model(run, world.device)
+            if splits.calibration and not run.done("calibrate"):
+                _calibrate_held_out(run, model, splits, reporter)
+            elif run.recipe.calibration_fraction and not run.done("calibrate"):
+                _calibrate_by_cross_fitting(run, splits, reporter)
+            world.on_main(lambda: is_checked(run) or run_checks(run, model, reporter, splits))
         if run.folder != request.folder:
             run = world.on_main(lambda: _replace(request.folder, reporter))
     return run
@@ -128,32 +137,30 @@ def _train(run: Run, splits: Splits, reporter: Reporter) -> None:
         run.record = world.on_main(store).record
 
 
-def _calibrate(run: Run, splits: Splits, reporter: Reporter) -> None:
-    """On the held-out images, by the very model that will give verdicts; or else by cross-fitting."""
-    world, learner, trained = current_world(), learner_of(run, reporter), run.read_features().embeddings
-    if samples := splits.calibration:
-        model = load_model(run, world.device)
-        embeddings = SampleEncoder(model.encoder, world, reporter).encode(samples, "Encoding calibration images")
-        odd = learner.foreign(torch.from_numpy(np.concatenate([trained.h, embeddings.h])))[len(trained) :].numpy()
-        store_calibration(run, samples, embeddings, model.scorer(embeddings).scores, "held-out", world, reporter, odd)
-    elif run.recipe.calibration_fraction:
-        images, cross_fitted = table_of(splits, trained.map(torch.from_numpy)), run.read_cross_fitted()
-        if found := learner.cross_fit(images, partial(_k, run, splits, reporter), cross_fitted):
-            samples, embeddings = (
-                [splits.train[row] for row in found.rows],
-                (cross_fitted or trained)[found.rows.numpy()],
-            )
-            store_calibration(run, samples, embeddings, found.scores, "cross-fit", world, reporter)
+def _calibrate_held_out(run: Run, model: Model, splits: Splits, reporter: Reporter) -> None:
+    """By the very model that will give verdicts."""
+    world, learner, samples = current_world(), learner_of(run, reporter), splits.calibration
+    embeddings = SampleEncoder(model.encoder, world, reporter).encode(samples, "Encoding calibration images")
+    h = torch.cat([torch.from_numpy(each.h) for each in (run.read_features().embeddings, embeddings)])
+    together = table_of(splits, Embeddings(h), splits.train + samples)
+    aside = (learner.outliers(together)[len(splits.train) :] | learner.too_hot(embeddings)).numpy()
+    kept = ~aside & counts_in_calibration(samples) if splits.grouped_by != "content" else ~aside
+    samples, embeddings = list(compress(samples, kept)), embeddings[kept]
+    store_calibration(run, samples, embeddings, model.scorer(embeddings).scores, "held-out", world, reporter, aside)
 
 
-def foreign_images(run: Run, splits: Splits) -> list[Sample]:
-    """The training and calibration images that look foreign. The run learnt from none of them."""
-    held = run.arrays(CALIBRATION).get("foreign", ()) if run.done("calibrate") else ()
-    return [*compress(splits.train, ~run.read_features().trusted), *compress(splits.calibration, held)]
+def _calibrate_by_cross_fitting(run: Run, splits: Splits, reporter: Reporter) -> None:
+    (trained, _, trusted), judged = run.read_features(), run.read_cross_fitted()
+    kept = trusted | (not run.recipe.set_aside)  # earlier formats distrusted merely odd images, which must calibrate
+    samples, trained, judged = list(compress(splits.train, kept)), trained[kept], judged and judged[kept[: len(judged)]]
+    images, k = table_of(splits, trained.map(torch.from_numpy), samples), partial(_k, run, splits, reporter)
+    if found := learner_of(run, reporter).cross_fit(images, k, judged):
+        samples, embeddings = [samples[row] for row in found.rows], (judged or trained)[found.rows.numpy()]
+        store_calibration(run, samples, embeddings, found.scores, "cross-fit", current_world(), reporter)
 
 
 def _summary(run: Run) -> Training:
-    log, prototypes = read_log(run.folder), run.read_prototypes()
+    log, prototypes, splits = read_log(run.folder), run.read_prototypes(), run.read_splits()
     last = log[-1] if log else {}
     return Training(
         run.folder,
@@ -165,7 +172,9 @@ def _summary(run: Run) -> Training:
         steps=int(last.get("step", 0)),
         processes=run.record.processes or 1,
         loss=last.get("loss"),
-        calibration_images=len(read_calibration(run).scores) if run.done("calibrate") else 0,
+        calibration_images=count_calibration_images(run) if run.done("calibrate") else 0,
         device=run.record.device,
-        foreign=[sample.name for sample in foreign_images(run, run.read_splits())],
+        foreign=[sample.name for sample in set_aside_images(run, splits)],
+        grouped_by=splits.grouped_by,
+        checks=read_checks(run),
     )

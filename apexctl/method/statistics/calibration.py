@@ -46,7 +46,12 @@ def check_rate(rate: float, images: int, kind: str = "false-alarm") -> None:
         )
 
 
+def threshold_rank(images: int, rate: float) -> int:
+    """Which of so many calibration scores, counted from the highest, is the threshold; 0 if `rate` cannot be met."""
+    return int((np.arange(1, images + 1) / (images + 1) <= rate).sum())
+
+
 def threshold(calibration: Scores, rate: float) -> float:
     """The score above which p ≤ `rate`; infinite if the rate cannot be met."""
-    rank = int((np.arange(1, len(calibration) + 1) / (len(calibration) + 1) <= rate).sum())
+    rank = threshold_rank(len(calibration), rate)
     return float(rounded_up(calibration)[-rank]) if rank else math.inf

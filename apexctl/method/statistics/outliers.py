@@ -43,17 +43,20 @@ def deviations(values: Values) -> Values:
     return np.asarray((values - median) * _IQR_OF_GAUSSIAN / max(upper - lower, 1e-12))
 
 
+def over_bar(distances: Values, bar: Bar) -> Mask:
+    """Which of the positive `distances` [N] reach the bar's ratio and deviations, on a logarithmic scale."""
+    logs = np.log(distances.clip(min=1e-9))
+    return np.asarray((logs - np.median(logs) >= np.log(bar.ratio)) & (deviations(logs) >= bar.deviations))
+
+
 def far_clear(distances: Values, bar: Bar, keep: Mask | None = None) -> Mask:
     """Which of the positive `distances` [N] pass the bar: a few at most, and none of those to `keep`."""
     found = np.zeros(len(distances), bool)
     if len(distances) < _FEWEST_TO_JUDGE:
         return found
-    logs = np.log(distances.clip(min=1e-9))
-    passes = (logs - np.median(logs) >= np.log(bar.ratio)) & (deviations(logs) >= bar.deviations)
-    order = np.argsort(-logs, kind="stable")
-    order = order if keep is None else order[~keep[order]]
-    few = order[: few_of(len(logs)) + 1]
-    ends = np.flatnonzero(passes[few[:-1]] & (-np.diff(logs[few]) >= np.log(bar.gap)))
+    order = np.argsort(-distances, kind="stable")
+    few = (order if keep is None else order[~keep[order]])[: few_of(len(distances)) + 1]
+    ends = np.flatnonzero(over_bar(distances, bar)[few[:-1]] & (distances[few[:-1]] >= bar.gap * distances[few[1:]]))
     found[few[: ends[-1] + 1 if len(ends) else 0]] = True
     return found
 
