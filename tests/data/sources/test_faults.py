@@ -135,6 +135,9 @@ def test_folders_that_only_say_good_or_count_the_days_are_one_class(folders):
         ("Anomaly", "False", "True", None),
         ("passed", "yes", "no", None),
         ("defect_type", "", "short shot", None),
+        ("is_defective", "0.00", "1E+00", None),
+        ("Defekt", "FALSCH", "WAHR", None),
+        ("defect", "NA", "flash", None),
         ("num_defects", "0", "2", None),
         ("label,Prüfergebnis", "nut,i.O.", "nut,n.i.O.", "nut"),
         ("label,QC result", "nut,OK", "nut,NOK", "nut"),
@@ -152,6 +155,14 @@ def test_a_tables_column_tells_which_are_faulty(source, header, good, faulty, la
     assert [name for name, entry in entries.items() if entry.fault] == ["b.png"]
     assert entries["a.png"].label == label
     assert not any(entry.fault for entry in read(source, learn_faulty=True, label_column="none").values())
+
+
+def test_a_doubtful_row_does_not_make_a_faulty_picture_good():
+    for name in "abcd":
+        save(f"{name}.png", picture(0))
+    rows = ["file,split,passed", "a.png,train,yes", "b.png,train,no", "c.png,later,no", "d.png,train,?"]
+    Path("set/list.csv").write_text("\n".join(rows))
+    assert [entry.fault for entry in read().values()] == [None, "not passed", "not passed", "passed ?"]
 
 
 def test_a_column_of_parquet_tells_too():

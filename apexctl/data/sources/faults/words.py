@@ -1,5 +1,6 @@
 """The words in which inspectors call a part good or faulty."""
 
+import contextlib
 import functools
 import re
 import unicodedata
@@ -58,8 +59,9 @@ _FILLERS = _vocabulary(
     "dir folder image images img imgs photo photos picture pictures pics sample samples part parts piece pieces item "
     "items product products data set class is has teile bilder piezas pezzi peças 画像 图片"
 )
-_TRUE, _FALSE = {"1", "1.0", "true", "yes", "y", "t", "x"}, {"0", "0.0", "false", "no", "n", "f"}
-_NOTHING = _FALSE | {"", "none", "-"}
+_TRUE = {"1", "true", "yes", "y", "t", "x", "ja", "wahr", "oui", "vrai", "si", "sí", "verdadero", "vero"}
+_FALSE = {"0", "false", "no", "n", "f", "nein", "falsch", "non", "faux", "falso"}
+_EMPTY = {"", "none", "-", "na", "n/a", "#n/a", "nan", "null"}
 _OUTCOME = re.compile(
     r"(inspection|qc|qa)?(status|result|verdict|judge?ment|decision|disposition|outcome|quality|condition|check|okng|)"
     "|(pruf)?ergebnis|befund|resultat|resultado|esito|判定|結果|结果"
@@ -151,13 +153,25 @@ def faults_in_column(header: str, cells: Collection[str]) -> dict[str, str]:
     if not may_tell_faults(header):
         return {}
     meaning, texts = _header_meaning(header), {cell: class_name(cell) for cell in set(cells)}
-    if meaning and {text.lower() for text in texts.values()} <= _TRUE | _NOTHING:
-        fault, said = (f"not {header}", _FALSE) if meaning == "good" else (header, _TRUE)
-        return {cell: fault for cell, text in texts.items() if text.lower() in said}
-    sound = {cell for cell, text in texts.items() if text.lower() in _NOTHING or names_good(text)}
-    if meaning in _FAULTS and sound and not any("." in text for text in texts.values()):
+    plain = {cell: _plain(text) for cell, text in texts.items()}
+    yes, no, empty = ({cell for cell in texts if plain[cell] in words} for words in (_TRUE, _FALSE, _EMPTY))
+    odd = texts.keys() - yes - no - empty
+    if meaning == "good" and (not odd or (yes and no)):  # a cell such as "?" does not say that it passed
+        return dict.fromkeys(no, f"not {header}") | {cell: f"{header} {texts[cell]}" for cell in odd}
+    if meaning in (*_FAULTS, "defect") and not odd:
+        return dict.fromkeys(yes, header)
+    sound = no | empty | {cell for cell in odd if names_good(cell)}
+    if meaning in _FAULTS and sound and not any("." in plain[cell] for cell in odd - sound):
         counts = any(word in _COUNTS for word in words_of(header))
-        kinds = {cell: text if words_of(text) else f"{header} {text}" for cell, text in texts.items()}
+        kinds = {cell: text if words_of(text) and cell in odd else f"{header} {text}" for cell, text in texts.items()}
         return {cell: header if counts else kind for cell, kind in kinds.items() if cell not in sound}
     faulty = sort_names([set(texts.values()) - {""}])
     return {cell: text for cell, text in texts.items() if faulty.get(text)}
+
+
+def _plain(text: str) -> str:
+    """One spelling for "1", "1.0" and "1,00", and for "Yes" and "YES"."""
+    text = unicodedata.normalize("NFKC", text).casefold()
+    with contextlib.suppress(ValueError):
+        return f"{float(text.replace(',', '.')):g}"
+    return text

@@ -82,18 +82,16 @@ def parse(table: Table, reading: Reading, finder: Finder) -> Parsed:
         if not file:
             used.setdefault(row.cell(paths), row.line)
         where = f'{table.shown_as} line {row.line}, "{want.written}"'
+        fault = next(filter(None, (said.get(as_western(row.cell(column))) for column, said in faults.items())), None)
         if not file and not (want.written if judging else has_picture_suffix(want.written)):
             listing.skipped.append((where, "no such file"))
-        elif not judging and row.cell(splits) and not want.split:
+        elif not (judging or fault) and row.cell(splits) and not want.split:
             listing.skipped.append((where, "its split is not train, validation or test"))
-        elif reading.purpose == "train" and (cell == SEVERAL or (len(labels) > 1 and not cell)):
+        elif reading.purpose == "train" and not fault and (cell == SEVERAL or (len(labels) > 1 and not cell)):
             listing.skipped.append((where, "more than one label" if cell else "no label"))
         else:
             # A missing image stays in the listing, so that `predict` gives it a row.
             path, group = file or found.base / want.written, class_name(as_western(row.cell(groups))) or None
-            fault = next(
-                filter(None, (said.get(as_western(row.cell(column))) for column, said in faults.items())), None
-            )
             listing.entries.append(
                 Entry(path, want.written, *want[1:], row.line, (mask,) if mask else (), fault, group)
             )
