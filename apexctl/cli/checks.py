@@ -10,9 +10,9 @@ if TYPE_CHECKING:
 
 
 def show_checks(checks: Sequence["Check"]) -> None:
-    """A quiet line for each check, and a loud one, with its way out, for each that failed."""
+    """A line for each check: a quiet one, unless it failed."""
     for check in checks:
         if check.status == "failed":
             say(f"Check of {check.name}: FAILED. {check.finding} {check.way_out}", "bold red")
         else:
-            say(f"Check of {check.name}: {check.status}. {check.finding}", "dim")
+            say(f"Check of {check.name}: {check.status}. {check.finding} {check.way_out}".strip(), "dim")

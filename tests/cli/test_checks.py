@@ -64,10 +64,10 @@ def test_a_few_strangers_are_set_aside_or_else_named_for_setting_the_threshold(t
     page = Path(answer("report")["output"]).read_text()
     assert "odd1.png" in page[page.index("were set aside") : page.index('id="training"')]
 
-    Path("set/black.png").unlink()
+    Path("set/odd0.png").unlink()
     Path("set/odd1.png").unlink()
     result = train("--set=test_fraction=0", "--set=set_aside=false", "--force")
-    assert sorted(Path(name).stem for name in result["checks"]["threshold"]["images"]) == ["odd0"]
+    assert sorted(Path(name).stem for name in result["checks"]["threshold"]["images"]) == ["black"]
     assert "threshold" in failed(result)
 
 

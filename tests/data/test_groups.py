@@ -63,6 +63,20 @@ def test_blocks_in_name_order_end_where_the_scene_changes(tmp_path, split, count
     assert len({sample.group for sample in splits.train + splits.test}) >= max(10, count // 4)
 
 
+def test_test_images_with_plain_names_are_independent(tmp_path, split):
+    write_views(tmp_path / "set/train")
+    write_views(tmp_path / "set/test", "{count}.png", range(50, 60), views=1)
+    splits = split(tmp_path / "set")
+    assert (splits.grouped_by, len({sample.group for sample in splits.test})) == ("names", 10)
+
+
+def test_strips_are_searched_too(tmp_path, split):
+    (tmp_path / "set").mkdir()
+    for index in range(24):
+        scene(index, (400 + 10 * index, 40)).save(tmp_path / f"set/{index}.png")
+    assert split(tmp_path / "set").grouped_by == "content"
+
+
 def test_names_that_only_look_like_groups_are_not_believed(tmp_path, split):
     (tmp_path / "set").mkdir()
     for index in range(100):

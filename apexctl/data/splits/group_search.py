@@ -17,6 +17,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from apexctl.data.near_copies.thumbnails import squeezed
 from apexctl.data.samples import Sample, one_of_each
 from apexctl.data.splits.groups import path_of, telling_folders
 
@@ -40,12 +41,12 @@ class Shown:
 
 
 def find_shown_groups(samples: Sequence[Sample], thumbnails: Mapping[str, ArrayLike], by_label: bool) -> Shown:
-    """Search the training images, given a square grey thumbnail for each digest."""
+    """Search the training images, given a grey thumbnail for each digest."""
     ordered = sorted((sample for sample in samples if sample.digest in thumbnails), key=_in_name_order)
     pictures = one_of_each(ordered)
     if len(pictures) < 2:
         return Shown("content")
-    looks = np.stack([_look(thumbnails[sample.digest]) for sample in pictures])
+    looks = np.stack([_look(squeezed(np.asarray(thumbnails[sample.digest]))) for sample in pictures])
     classes = _strata([sample.label if by_label else None for sample in pictures])
     probes, nearest = _nearest(looks, classes)
 
@@ -60,7 +61,7 @@ def find_shown_groups(samples: Sequence[Sample], thumbnails: Mapping[str, ArrayL
     if believed:
         (individuals, *_), by, namer, kinds = max(believed, key=lambda each: each[0])
         if individuals:
-            return Shown(by, namer)
+            return Shown(by, partial(_if_named, namer))
 
     doubtful = sorted(set(kinds)) if believed else []
     runs = _strata([(sample.label, kind) for sample, kind in zip(pictures, kinds, strict=True)])
@@ -69,6 +70,12 @@ def find_shown_groups(samples: Sequence[Sample], thumbnails: Mapping[str, ArrayL
     blocks = [block for run in runs for block in np.split(run, _cuts(looks[run]))]
     block_of = {pictures[index].picture: f"from {pictures[block[0]].name}" for block in blocks for index in block}
     return Shown("order", lambda sample: block_of.get(sample.picture), doubtful)
+
+
+def _if_named(namer: Namer, sample: Sample) -> str | None:
+    """None for a name that lacks the telling part, as those of a test split often do."""
+    name = namer(sample)
+    return None if not name or name.endswith("/") else name
 
 
 def _in_name_order(sample: Sample) -> list[str]:

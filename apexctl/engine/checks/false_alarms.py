@@ -10,7 +10,7 @@ from apexctl.method.statistics.binomial import alarms_p_value
 from apexctl.method.statistics.calibration import DEFAULT_RATE
 from apexctl.run.checks import Outcome
 
-_LEVEL, _FEWEST, _FIRST, _TRAINING_IMAGES_EACH = 0.005, 4, 12, 16
+_LEVEL, _FEWEST, _FIRST, _TRAINING_IMAGES_EACH = 0.005, 4, 16, 20
 _WORTH_OF_A_GROUP = 4  # the most independent images that the frames of one group are taken for
 
 
@@ -20,7 +20,7 @@ def check_false_alarms(subject: Subject) -> Outcome:
     splits, images = subject.splits, subject.calibration_images
     calibrating = set(images.digests if images else ())
     fresh = _few_of_each_group([sample for sample in one_of_each(splits.test) if sample.digest not in calibrating])
-    first = max(_FIRST, len(splits.train) // _TRAINING_IMAGES_EACH)
+    first = _FIRST + len(splits.train) // _TRAINING_IMAGES_EACH
     flagged = subject.flagged_until(fresh, first, lambda share: share <= 1.5 * DEFAULT_RATE)
     if len(flagged) < _FEWEST:
         return Outcome("not possible", "There are too few known test images.", "Add a test split, or more images.")
@@ -28,7 +28,7 @@ def check_false_alarms(subject: Subject) -> Outcome:
     alarms = [name for name, is_flagged in flagged.items() if is_flagged]
     share = len(alarms) / len(flagged)
     finding = f"At a rate of {DEFAULT_RATE:.0%} it flags {len(alarms)} of {counted(len(flagged), 'known test image')}"
-    finding += f" ({share:.0%})."
+    finding += f" ({share:.0%})" + (f", drawn from {len(splits.test):,}." if len(flagged) < len(splits.test) else ".")
     own = [sample for sample in splits.train + splits.calibration if sample.digest in calibrating]
     worth = len(subject.calibration) - len(own) + len(_few_of_each_group(own))
     if alarms_p_value(len(alarms), len(flagged), DEFAULT_RATE, len(subject.calibration), worth) > _LEVEL:

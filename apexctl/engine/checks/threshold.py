@@ -24,7 +24,11 @@ def check_threshold(subject: Subject) -> Outcome:
     else:
         standing_out = _above_a_gap(falling, rank, _GAP[suspect]) if height >= _DEVIATIONS[suspect] else 0
     if standing_out < rank:
-        return Outcome("passed", "No few images set it.", figure=height)
+        return Outcome(
+            "passed",
+            f"It lies {height:.1f} deviations above the typical score, and not on a few odd ones.",
+            figure=height,
+        )
 
     images = subject.calibration_images
     names = list(dict.fromkeys(images.names[::-1][:standing_out])) if images else []

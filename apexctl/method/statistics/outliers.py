@@ -80,10 +80,12 @@ def isolation(h: Values, groups: Indices) -> Values:
 def find_outliers(h: Values, labels: Indices, groups: Indices, keep: Mask | None = None) -> Mask:
     """Which images [N] lie grossly far from all others, given their embeddings [N, D], classes and groups.
 
-    Each class is its own yardstick, as one may be far more varied than another. Those to `keep` are never among them.
+    Each class is its own yardstick, as one may be far more varied than another. Those to `keep` are never among them,
+    and nor are more than a few of one group: such a scene, like an idle camera's view, will come again.
     """
     distances, found = isolation(h, groups), np.zeros(len(h), bool)
     for label in np.unique(labels):
         rows = np.flatnonzero((labels == label) & ~np.isnan(distances))
         found[rows] = far_clear(distances[rows], ISOLATED, None if keep is None else keep[rows])
-    return found
+    named, sizes = np.unique(groups[found], return_counts=True)
+    return found & ~np.isin(groups, named[sizes > _ALWAYS_FEW])

@@ -37,6 +37,12 @@ def test_more_than_a_few_are_a_kind_that_belongs():
     assert outliers(cloud(30), cloud(6, kind=1)) == outliers(cloud(30), cloud(8, 1.0, kind=1)) == []
 
 
+def test_a_far_group_of_more_than_a_few_belongs_even_in_a_large_set():
+    h, labels, alone = np.concatenate([cloud(300), cloud(10, 0.01, kind=1)]), np.zeros(310, np.int64), np.arange(310)
+    assert find_outliers(h, labels, alone).sum() == 10
+    assert not find_outliers(h, labels, alone.clip(max=300)).any()
+
+
 def test_a_varied_class_and_a_tiny_one_are_not_judged_by_a_tight_one():
     labels = np.repeat([0, 0, 1, 2], [100, 1, 15, 2])
     assert outliers(cloud(100), cloud(1, kind=3), cloud(15, 1.0, kind=1), cloud(2, kind=2), labels=labels) == [100]
