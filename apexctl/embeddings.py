@@ -34,6 +34,8 @@ class Embeddings(Generic[Array]):
     """Every patch's tokens [N, depths, H, W, D], while patch prototypes are being learnt."""
     hottest: Array | None = None
     """The few highest values of `heat`, highest first."""
+    hottest_tokens: Array | None = None
+    """Those patches' tokens [N, few, depths · D]."""
     heat: Array | None = None
     """How unlike any good patch each patch is [N, H, W]. It is positive; zeros fill up a smaller grid."""
 

@@ -18,6 +18,9 @@ _NAMES = 20
 
 @click.command("train")
 @data_options
+@click.option(
+    "--smallest-defect", type=int, metavar="PX", help="The smallest mark to find, in the pictures' own pixels."
+)
 @epochs_option
 @force_option
 @click.option("--check", is_flag=True, help="Exit with status 1 if the detector fails a check.")

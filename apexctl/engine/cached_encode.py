@@ -52,6 +52,7 @@ class SampleEncoder:
 
     def _encoded(self, samples: Sequence[Sample], title: str) -> Iterator[Encoded]:
         processes, size, key = self.processes, self.encoder.batch_size or _TURN, self.encoder.cache_key
+        size = 1 if self.encoder.decoder.pitch else size  # the tokens of one tiled picture are large
         mine = (s for index, s in enumerate(samples) if index // size % processes.size == processes.rank)
         kept = VectorCache(key, self.reporter) if key else nullcontext()
         with kept as cache, self.reporter.task(title, len(samples)) as advance:

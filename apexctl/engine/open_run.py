@@ -82,7 +82,7 @@ def make_plan(request: Request) -> Plan:
         settled = before if keeps_weights else before | _todays(stored)
         name, recipe = stored.recipe_name, validate(settled | asked, "The settings")
     else:
-        name = str(request.recipe or _usual_recipe(source))
+        name = str(request.recipe or ("defects" if asked.get("smallest_defect") else _usual_recipe(source)))
         recipe = load_recipe(name, {key: before[key] for key in inherited if keeps_weights} | overrides)
     if "scorer" in request.settings and recipe.scorer:
         recipe.check_scorers([recipe.scorer])

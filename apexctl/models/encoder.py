@@ -151,7 +151,7 @@ def build_encoder(recipe: Recipe, native_size: int, *, reporter: Reporter = SILE
     if recipe.patch_layers:
         if not isinstance(backbone, HubBackbone):
             raise InputError(f'Patches are read from DINOv2 only, not {recipe.backbone}. Try "facebook/dinov2-small".')
-        backbone = PatchBackbone(backbone, recipe.patch_layers)
+        backbone = PatchBackbone(backbone, recipe.patch_layers, recipe.patch_pitch)
         across = recipe.image_size // backbone.patch
         decode_size = across * math.ceil(decode_size / across)
     if recipe.has_trial and isinstance(backbone, HubBackbone):

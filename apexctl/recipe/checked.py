@@ -7,6 +7,7 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from apexctl.errors import InputError
+from apexctl.method.marks import VISIBLE
 from apexctl.method.objectives.base import Objective, Sizes
 from apexctl.method.objectives.registry import OBJECTIVES
 from apexctl.method.scorers.registry import SCORERS
@@ -78,10 +79,17 @@ class Recipe(
         """With one class there is nothing to tell apart, so the model must be of use before any training."""
         return self.frozen and self.head == "residual" and self.objective_class.takes_k
 
+    @property
+    def patch_pitch(self) -> float | None:
+        """The most of a picture's own pixels that a patch may span, if the smallest defect is to be seen."""
+        return self.smallest_defect and self.smallest_defect / VISIBLE
+
     def conflicts(self) -> dict[str, str]:
         """The settings that do not go with the others, and why."""
         if not self.patch_layers:
-            return {"frame": "frame is 'own', which only the defects recipe takes"} if self.frame == "own" else {}
+            given = {"frame": self.frame == "own", "smallest_defect": self.smallest_defect is not None}
+            only = "{} is {!r}, which only the defects recipe takes".format
+            return {key: only(key, getattr(self, key)) for key in given if given[key]}
         needed = {"frame": "own", "train_blocks": 0, "head": "residual", "objective": "apex", "encoder": None}
         needed |= {"encoder_size": None, "scorer": "patches"}
         return {
@@ -110,6 +118,7 @@ class Recipe(
         """Every setting that affects K, given the training images."""
         settings = self.model_dump(include=set(KSettings.model_fields) - {"encoder", "encoder_size"})
         encoder = self.k_encoder or (self.backbone, self.image_size)
+        settings |= {"smallest_defect": self.smallest_defect} if self.smallest_defect else {}
         return settings | {"seed": self.seed, "encoder": encoder, "frame": self.frame, "int8": self.int8}
 
     def with_settings(self, overrides: Mapping[str, Any]) -> "Recipe":

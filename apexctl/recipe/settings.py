@@ -92,6 +92,8 @@ class TrainingSettings(Table):
     """What the backbone sees: the centre square, all of it squeezed square, all in its own shape, or OpenOOD's crop."""
     patch_layers: tuple[Annotated[tuple[Count, ...], Field(min_length=1)], ...] = ()
     """Judge each patch, at these depths. Each depth lists the layers whose tokens it averages."""
+    smallest_defect: Count | None = None
+    """The smallest mark to find, in a picture's own pixels. A large picture is then covered with tiles."""
     mean: tuple[float, float, float] | None = None
     """Channel means. Unset: the backbone's."""
     std: tuple[Positive, Positive, Positive] | None = None

@@ -13,7 +13,14 @@ FORMAT = 3
 # By the first format that has them: settings, and what earlier formats did in their place.
 _SETTINGS_SINCE: dict[int, dict[str, Any]] = {
     2: {"frame": "centre", "near_copies": False, "k_limit": None, "label_weight": 1.0, "int8": False},
-    3: {"learn_faulty": True, "every": None, "trial": False, "group_by": "none", "set_aside": False},
+    3: {
+        "learn_faulty": True,
+        "every": None,
+        "trial": False,
+        "group_by": "none",
+        "set_aside": False,
+        "smallest_defect": None,
+    },
 }
 # Settings that format 1 lacks, and whose defaults do what it did. The runtime reads them without a recipe.
 _DEFAULTS_SINCE_2 = {"labels": True, "path_column": None, "label_column": None, "encoding": None}

@@ -12,21 +12,20 @@ from typing import Literal, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from apexctl.data.images.decode import ORIGINAL
-from apexctl.data.images.in_memory import ImageInput, each_image, pixels_of
+from apexctl.data.images.in_memory import ImageInput, each_image
 from apexctl.embeddings import Arrays
 from apexctl.errors import ImageError, InputError
 from apexctl.hardware import DeviceChoice
 from apexctl.locations import run_folder
 from apexctl.method.statistics.batches import benjamini_hochberg
-from apexctl.method.statistics.calibration import DEFAULT_RATE, check_rate, p_values
+from apexctl.method.statistics.calibration import DEFAULT_RATE, check_rate, p_values, threshold
 from apexctl.run.calibration import read_calibration
 from apexctl.run.checks import read_checks
 from apexctl.run.record import Run
 from apexctl.runtime.encode import Encoded, encode_items
 from apexctl.runtime.frames import items_of
 from apexctl.runtime.items import Item
-from apexctl.runtime.maps import heat_map
+from apexctl.runtime.maps import Box, heat_map, hot_boxes, shape_of
 from apexctl.runtime.model import load_model
 
 _REPLACING_SECONDS = 0.3  # a new detector takes its place by renaming files, which is over in less
@@ -37,7 +36,8 @@ class Verdict:
     """`class_` is the nearest known class, for an OOD image too, and `prototype` the nearest one within it.
 
     An unreadable file has only `path` and `error`. `map`, if it was asked for, is the heat [H, W] at each pixel of the
-    upright image, on the scale of `score`. `frame` and `time` are the item's.
+    upright image, on the scale of `score`. `frame` and `time` are the item's. A run with maps gives `boxes`
+    around the hot regions of a flagged image, hottest first.
     """
 
     path: str | None
@@ -50,6 +50,7 @@ class Verdict:
     map: NDArray[np.float32] | None = field(default=None, repr=False, compare=False)
     frame: int | None = None
     time: float | None = None
+    boxes: tuple[Box, ...] | None = None
 
 
 class Judged(NamedTuple):
@@ -116,7 +117,8 @@ class Detector:
                     owners.append(number)
                     yield item
 
-        verdicts: Iterable[Verdict] = (each.verdict for each in self.judge(items(), false_alarm_rate, maps=maps))
+        judged = self.judge(items(), false_discovery_rate or false_alarm_rate, maps=maps)
+        verdicts: Iterable[Verdict] = (each.verdict for each in judged)
         if false_discovery_rate is not None:
             verdicts = discoveries(list(verdicts), false_discovery_rate)
         return [max(frames, key=_badness) for _, frames in groupby(verdicts, lambda _: owners.popleft())]
@@ -147,14 +149,23 @@ class Detector:
         embeddings, place = encoded.embeddings, Verdict(item.name, "error", frame=item.frame, time=item.time)
         if isinstance(embeddings, ImageError):
             return Judged(replace(place, error=str(embeddings)), item, None)
-        try:
-            heat = heat_map(embeddings.grid(), *pixels_of(item.load(), ORIGINAL).shape[:2]) if maps else None
-        except ImageError as error:  # the file has gone since it was encoded
-            return Judged(replace(place, error=str(error)), item, None)
         classes, scores, prototypes = self.model.scorer(embeddings)
         p = p_values(scores, self.calibration).item()
         verdict = replace(place, verdict=decide(p, rate), class_=self.classes[classes.item()], p_value=p)
-        return Judged(replace(verdict, score=scores.item(), prototype=prototypes.item(), map=heat), item, embeddings)
+        verdict = replace(verdict, score=scores.item(), prototype=prototypes.item())
+        try:
+            located = self._located(verdict, item, embeddings, rate, maps) if self.run.has_maps else verdict
+        except ImageError as error:  # the file has gone since it was encoded
+            return Judged(replace(place, error=str(error)), item, None)
+        return Judged(located, item, embeddings)
+
+    def _located(self, verdict: Verdict, item: Item, embeddings: Arrays, rate: float, maps: bool) -> Verdict:
+        """The verdict with its boxes, and its map if that is wanted."""
+        if verdict.verdict == "id" and not maps:
+            return replace(verdict, boxes=())
+        grid, shape = embeddings.grid(), shape_of(item.load())
+        boxes = hot_boxes(grid, threshold(self.calibration, rate), *shape) if verdict.verdict == "ood" else ()
+        return replace(verdict, boxes=boxes, map=heat_map(grid, *shape) if maps else None)
 
     def check_maps(self) -> None:
         if not self.run.has_maps:
@@ -178,4 +189,5 @@ def decide(p_value: float, limit: float) -> Literal["id", "ood"]:
 def discoveries(verdicts: Sequence[Verdict], rate: float) -> list[Verdict]:
     """The same verdicts, decided together at a false-discovery rate."""
     limit = benjamini_hochberg(np.array([v.p_value for v in verdicts if v.p_value is not None]), rate)
-    return [v if v.p_value is None else replace(v, verdict=decide(v.p_value, limit)) for v in verdicts]
+    decided = (v if v.p_value is None else replace(v, verdict=decide(v.p_value, limit)) for v in verdicts)
+    return [replace(v, boxes=()) if v.boxes and v.verdict == "id" else v for v in decided]

@@ -16,6 +16,7 @@ from apexctl.embeddings import Arrays, Embeddings
 from apexctl.errors import ImageError
 from apexctl.hardware import compute_threads
 from apexctl.runtime.items import Item
+from apexctl.runtime.tiles import encode_picture
 
 Result = TypeVar("Result")
 
@@ -81,10 +82,13 @@ def encode_items(
     def alone(item: Item) -> Result:
         return finish([load(item)])[0]
 
+    # A picture's tiles are shared among the cores, so few such large pictures need be held at once.
+    tiled = encoder.decoder.pitch is not None
+    workers = 1 if encoder.batch_size else 1 + compute_threads() // 8 if tiled else compute_threads()
     if live:
-        yield from as_they_come(alone, items, 1 if encoder.batch_size else compute_threads())
-    elif encoder.batch_size is None:
-        yield from in_parallel(alone, items, chunk=1, workers=compute_threads())
+        yield from as_they_come(alone, items, workers)
+    elif tiled or encoder.batch_size is None:
+        yield from in_parallel(alone, items, chunk=1, workers=workers)
     else:
         loaded = in_parallel(load, items, chunk=max(8, encoder.batch_size // 4))
         while batch := list(islice(loaded, encoder.batch_size)):
@@ -108,6 +112,8 @@ def _encode(encoder: Encoder, batch: list[_Loaded]) -> Iterator[Encoded]:
     of_one_shape = (encoder.encode(np.stack(list(alike))) for _, alike in groupby(new, key=np.shape))
     # Indexed by a list, so that a row is a copy and does not keep its whole batch alive.
     fresh = (embeddings[[row]] for embeddings in of_one_shape for row in range(len(embeddings)))
+    if encoder.decoder.pitch:
+        fresh = (encode_picture(encoder, pixels) for pixels in new)
     for _, pixels, digest in batch:
         if isinstance(pixels, np.ndarray):
             yield Encoded(next(fresh), digest)

@@ -31,9 +31,8 @@ def open_session(graph: bytes) -> Any:
 
 def decoder_of(description: Mapping[str, Any]) -> Decoder:
     """The decoder that an encoder's description asks for."""
-    return Decoder(
-        description["decode_size"], description["frame"], description["decoding"], description.get("cell", 1)
-    )
+    cell, pitch = description.get("cell", 1), description["backbone"].get("pitch")
+    return Decoder(description["decode_size"], description["frame"], description["decoding"], cell, pitch)
 
 
 class GraphEncoder:

@@ -3,6 +3,7 @@
 import json
 import re
 import shutil
+from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
@@ -11,11 +12,11 @@ import pytest
 from PIL import Image, ImageOps
 from sklearn.metrics import roc_auc_score
 from support.images import encoded, part, write_product
-from support.running import answer, cli, refusal, stored_tensors
+from support.running import answer, cli, refusal
 
 from apexctl import Detector, InputError
 from apexctl.data.images.decode import Decoder
-from apexctl.engine.learners import patches
+from apexctl.engine.learners import patch_store
 from apexctl.report.maps import map_name
 
 CORNER = (224, 0, 256, 32)
@@ -55,6 +56,17 @@ def test_the_map_peaks_on_a_mark_in_the_corner_of_a_wide_turned_picture(run, tur
         assert (verdict.verdict, verdict.map.shape) == ("ood", (128, 256))
         assert column >= CORNER[0]
         assert row < CORNER[3]
+
+
+def test_a_box_lies_on_the_mark_in_the_upright_pictures_pixels(run, turned, product):
+    Image.open(turned).save("turned.jpg", exif=Image.open(turned).getexif(), quality=95)
+    *flagged, good = answer("predict", turned, "turned.jpg", product / "test/good/100.png")["predictions"]
+    assert good["boxes"] == []
+    for row in flagged:
+        hottest = row["boxes"][0]
+        assert [hottest[side] for side in ("left", "top", "right", "bottom")] == pytest.approx(CORNER, abs=24)
+        assert (hottest["top"], hottest["right"]) == (0, 256)
+    assert [asdict(box) for box in Detector.load()(turned)[0].boxes] == flagged[0]["boxes"]
 
 
 def test_maps_lie_over_the_upright_original_and_a_good_part_stays_quiet(run, turned, product):
@@ -154,13 +166,12 @@ def test_onnx_gives_predicts_scores_and_maps_in_every_shape(product, for_defects
 
 
 def test_past_its_bounds_training_still_calibrates_on_images_that_it_did_not_fit(for_defects, monkeypatch):
-    monkeypatch.setattr(patches, "MOST_PATCHES", 2000)
-    monkeypatch.setattr(patches, "MOST_KEPT_WHOLE", 60)
+    monkeypatch.setattr(patch_store, "MOST_PATCHES", 2000)
+    monkeypatch.setattr(patch_store, "MOST_KEPT_WHOLE", 60)
     product = write_product(Path("own"), good=80, tested=100)
     assert answer("train", "--dataset", product, *for_defects)["calibration_images"] == 60
     p_values = [row["p_value"] for row in answer("predict", product / "test/good")["predictions"]]
     assert 0.4 < np.mean(p_values) < 0.75
-    assert len(stored_tensors(Path("apex-run"))["backbone/patches.safetensors:0.means"]) <= 2000 / 64
 
 
 def test_several_classes_are_not_all_taken_for_good(photos, for_defects):

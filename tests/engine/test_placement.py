@@ -98,7 +98,7 @@ def test_int8_is_only_chosen_on_a_cpu_and_then_stays_there(gpu, trained, few, fr
 def test_defects_are_learnt_scored_and_mapped_there(gpu, product, for_defects):
     def scores(device):
         flags = ["--device", device, "--run", device, "--debug"]
-        cli("train", "--dataset", product, *for_defects, *flags)
+        cli("train", "--dataset", product, *for_defects, "--set", "int8=false", *flags)
         assert answer("score", *flags)["pixels"]["auroc"] > 95
         return [row["score"] for row in answer("predict", product / "test", "--maps", "maps", *flags)["predictions"]]
 

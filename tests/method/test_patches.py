@@ -1,38 +1,64 @@
 import numpy as np
+import pytest
 import torch
-from scipy.spatial.distance import mahalanobis
+from scipy.spatial.distance import cdist, mahalanobis
 
 from apexctl.method import patches
-from apexctl.method.patches import fit_patch_prototypes, patch_distances
+from apexctl.method.patches import PRIOR_PATCHES, TRIED, distances_without, fit_patch_prototypes
+
+DIM = 6
 
 
-def test_distances_are_those_of_shrunk_gaussians_with_their_small_variances_levelled(monkeypatch):
-    monkeypatch.setattr(patches, "MOST_PROTOTYPES", 2)
-    rng, dim = np.random.default_rng(0), 6
-    groups = [rng.normal(size=(n, dim)) @ rng.normal(size=(dim, dim)) + at for n, at in ((900, 0), (300, 40))]
-    fresh = np.concatenate([group[:10] + rng.normal(size=(10, dim)) for group in groups])
+def blobs(rng, *counts):
+    return [rng.normal(size=(n, DIM)) @ rng.normal(size=(DIM, DIM)) + 40 * rng.normal(size=DIM) for n in counts]
 
+
+def within(groups):
+    return sum(len(group) * group.var(axis=0).mean() for group in groups) / sum(map(len, groups))
+
+
+def plain_distances(fresh, groups, variance):
     scatters = [len(group) * np.cov(group.T, bias=True) for group in groups]
-    shared = sum(scatters) / 1200
-    root = np.linalg.cholesky(shared + 1e-3 * np.trace(shared) / dim * np.eye(dim))
-    expected = []
-    for group, scatter in zip(groups, scatters, strict=True):
-        covariance = 0.3 * root @ root.T + 0.7 * (scatter + 200 * root @ root.T) / (len(group) + 200)
-        variances, axes = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, covariance).T))
-        variances[:3] = variances[:3].mean()
-        precision = np.linalg.inv(root @ (axes * variances) @ axes.T @ root.T)
-        expected.append([mahalanobis(x, group.mean(0), precision) ** 2 / dim for x in fresh])
+    precisions = [
+        np.linalg.inv((scatter + PRIOR_PATCHES * variance * np.eye(DIM)) / (len(group) + PRIOR_PATCHES))
+        for group, scatter in zip(groups, scatters, strict=True)
+    ]
+    means = [group.mean(axis=0) for group in groups]
+    return [
+        min(mahalanobis(x, means[k], precisions[k]) ** 2 / DIM for k in nearest[:TRIED])
+        for x, nearest in zip(fresh, cdist(fresh, means).argsort(), strict=True)
+    ]
 
-    prototypes = fit_patch_prototypes(torch.from_numpy(np.concatenate(groups)), seed=0)
-    np.testing.assert_allclose(patch_distances(torch.from_numpy(fresh), prototypes), np.min(expected, 0), rtol=1e-6)
+
+def test_distances_are_those_of_the_nearest_shrunk_gaussians(monkeypatch):
+    monkeypatch.setattr(patches, "MOST_PROTOTYPES", 4)
+    rng = np.random.default_rng(0)
+    groups = blobs(rng, 900, 300, 200, 100)
+    fresh = np.concatenate([group[:10] + 20 * rng.normal(size=(10, DIM)) for group in groups])
+    found = fit_patch_prototypes(torch.from_numpy(np.concatenate(groups)), seed=0).prototypes
+    np.testing.assert_allclose(found.distances(torch.from_numpy(fresh)), plain_distances(fresh, groups, within(groups)))
+
+
+@pytest.mark.parametrize("removed", [3, 150, 500], ids=["a few", "more than the dimensions", "a whole cluster"])
+def test_leaving_patches_out_gives_the_distances_of_a_fit_without_them(monkeypatch, removed):
+    monkeypatch.setattr(patches, "MOST_PROTOTYPES", 3)
+    groups = blobs(np.random.default_rng(1), 400, 300, 200)
+    x = torch.from_numpy(np.concatenate(groups))
+    fit, rest = (
+        fit_patch_prototypes(x, seed=0),
+        np.split(x[removed:].numpy(), np.maximum(0, [400, 700] - np.int_(removed))),
+    )
+    found = distances_without(x[::9], fit, x[:removed], fit.clusters[:removed])
+    expected = plain_distances(x[::9].numpy(), [group for group in rest if len(group)], within(groups))
+    np.testing.assert_allclose(found, expected, rtol=1e-5)
 
 
 def test_the_prototypes_stop_growing():
-    few, many = (fit_patch_prototypes(torch.randn(count, 8), seed=0) for count in (9000, 40_000))
+    few, many = (fit_patch_prototypes(torch.randn(count, 8), seed=0).prototypes for count in (9000, 40_000))
     assert [each.shape for each in few] == [each.shape for each in many]
 
 
 def test_patches_that_never_vary_still_tell_another_apart():
-    prototypes = fit_patch_prototypes(torch.ones(500, 8), seed=0)
-    same, other = patch_distances(torch.stack([torch.ones(8), torch.zeros(8)]), prototypes)
+    prototypes = fit_patch_prototypes(torch.ones(500, 8), seed=0).prototypes
+    same, other = prototypes.distances(torch.stack([torch.ones(8), torch.zeros(8)]))
     assert 0 < same < 1 < other < torch.inf

@@ -25,6 +25,7 @@ Frame = Literal["centre", "whole", "own", "openood", "original"]
 
 VERSION = 3
 MAX_PIXELS = 500_000_000
+MAX_CELLS = 2**18
 SUFFIXES = frozenset(
     {".jpg", ".jpeg", ".jpe", ".jfif", ".mpo", ".png", ".apng", ".webp", ".tif", ".tiff", ".bmp", ".dib", ".gif"}
     | {".avif", ".heic", ".heif", ".hif", ".jp2", ".j2k", ".pbm", ".pgm", ".ppm", ".pnm", ".pfm", ".dcm", ".dicom"}
@@ -33,6 +34,7 @@ SUFFIXES = frozenset(
 _FORMATS = ("JPEG", "PNG", "WEBP", "TIFF", "BMP", "DIB", "GIF", "AVIF", "JPEG2000", "PPM")
 _HEIC_BRANDS = (b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx")
 _TOO_LARGE = f"over the limit of {MAX_PIXELS // 10**6} megapixels; scale it down"
+_TOO_FINE = f"over the limit of {MAX_CELLS:,} patches; crop it, or train with a larger --smallest-defect"
 
 
 def lift_pillows_limit() -> None:
@@ -99,6 +101,14 @@ def load(content: bytes, size: int, version: int = VERSION) -> tuple[Image.Image
     return image, short_side
 
 
+def upright_shape(content: bytes) -> tuple[int, int] | None:
+    """The height and width of a picture as it is shown, if its header alone is sure to tell them."""
+    with contextlib.suppress(Exception):  # then only decoding can tell
+        if not is_dicom(content) and (image := open_image(io.BytesIO(content))).format == "JPEG":
+            return image.size if image.getexif().get(0x0112, 1) in (5, 6, 7, 8) else (image.height, image.width)
+    return None
+
+
 def open_image(file: IO[bytes]) -> ImageFile:
     """The undecoded image. Pillow's limit is the host program's to set, and a phone's 200 megapixels are over it."""
     file.seek(0)
@@ -132,7 +142,8 @@ class Decoder:
     """Gives pixels [H, W, 3] of one `frame`.
 
     centre, whole: the picture's centre square, or all of it squeezed to fit, at `size` by `size`.
-    own: all of it in its own shape, within the area of that square, in whole squares of `cell` pixels.
+    own: all of it in its own shape, within the area of that square, in whole squares of `cell` pixels. With a
+        `pitch`, the area grows until no cell stands for more than so many of the picture's pixels.
     openood: the centre as OpenOOD cuts it, from the stored colours and with no regard to EXIF.
     original: all of it, not resized.
 
@@ -143,9 +154,10 @@ class Decoder:
     frame: Frame = "centre"
     version: int = VERSION
     cell: int = 1
+    pitch: float | None = None
 
     def __call__(self, content: bytes) -> Pixels:
-        least = MAX_PIXELS if self.frame in ("original", "openood") else self.size
+        least = MAX_PIXELS if self.pitch or self.frame in ("original", "openood") else self.size
         return self.pixels(load(content, least, self.version)[0])
 
     def shape(self, width: int, height: int) -> tuple[int, int]:
@@ -153,6 +165,12 @@ class Decoder:
         if self.frame != "own":
             return (width, height) if self.frame == "original" else (self.size, self.size)
         across, aspect = self.size // self.cell, max(width, height) / min(width, height)
+        if self.pitch:
+            columns, rows = math.ceil(width / self.pitch), math.ceil(height / self.pitch)
+            if columns * rows > MAX_CELLS:
+                raise ImageError(_TOO_FINE)
+            if columns * rows > across**2:
+                return self.cell * columns, self.cell * rows
         short = max(1, round(across / math.sqrt(aspect)))
         sides = self.cell * min(round(short * aspect), across**2 // short), self.cell * short
         return sides if width >= height else (sides[1], sides[0])

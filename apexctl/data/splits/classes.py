@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 UNLABELLED = "known"
 """The name of the one class of a set with no labels."""
 MIN_ONE_CLASS = 20
+_MIN_PARTS = 5  # each has hundreds of patches, so a few give scores and maps
 _TINY_CLASS = 5
 
 
@@ -73,13 +74,15 @@ def check_enough_classes(classes: Sequence[str], recipe: Recipe, shown_as: str) 
 
 def check_class_sizes(train: Sequence[Sample], recipe: Recipe, shown_as: str, reporter: Reporter) -> None:
     sizes = Counter(label for label, _ in {(sample.label, sample.picture) for sample in train})
-    if len(sizes) == 1 and (found := sizes.total()) < MIN_ONE_CLASS:
+    fewest = _MIN_PARTS if recipe.patch_layers else MIN_ONE_CLASS
+    if len(sizes) == 1 and (found := sizes.total()) < fewest:
         capped = recipe.per_class is not None and len(train) >= recipe.per_class
-        merged = len({sample.digest for sample in train}) >= MIN_ONE_CLASS
+        merged = len({sample.digest for sample in train}) >= fewest
         raise InputError(
-            f"{shown_as} has {counted(found, 'distinct picture')} to learn from, too few to keep a 5% false-alarm "
-            f"rate. It needs at least {MIN_ONE_CLASS}: "
-            + ("raise --per-class." if capped else f"add {MIN_ONE_CLASS - found} more.")
+            f"{shown_as} has {counted(found, 'distinct picture')} to learn from, too few to "
+            + ("tell how good parts vary" if recipe.patch_layers else "keep a 5% false-alarm rate")
+            + f". It needs at least {fewest}: "
+            + ("raise --per-class." if capped else f"add {fewest - found} more.")
             + (" If those taken for near-copies each show another object, add --set near_copies=false." * merged)
         )
     least = max(_TINY_CLASS, min(2 * _TINY_CLASS, max(sizes.values()) / 4))

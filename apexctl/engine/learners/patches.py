@@ -1,39 +1,43 @@
 """Good parts, patch by patch: learnt in one pass over the images, and in bounded memory."""
 
+import time
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
+from tempfile import TemporaryFile
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from apexctl.data.images.decode import Decoder
 from apexctl.data.splits import Splits
 from apexctl.devices import full_precision
 from apexctl.embeddings import Arrays, Embeddings, concatenate
 from apexctl.engine.cached_encode import SampleEncoder
-from apexctl.engine.learners.base import ChooseK, Trained, table_of
+from apexctl.engine.learners.base import ChooseK, Learner, Trained, table_of
 from apexctl.engine.learners.learnt import ImageTable
 from apexctl.engine.learners.one_class import OneClassLearner
+from apexctl.engine.learners.patch_store import FittedPatches, PatchStore
+from apexctl.engine.learners.visibility import report_visible, smallest_visible
 from apexctl.engine.processes import current_world
-from apexctl.method.folds import assign_folds
-from apexctl.method.patches import PatchPrototypes, fit_patch_prototypes
-from apexctl.models.encoder import TorchEncoder
-from apexctl.models.patch_backbone import PatchBackbone, patch_embeddings
+from apexctl.errors import ImageError, InputError, counted
+from apexctl.hardware import compute_threads
+from apexctl.method.heat import with_heat
+from apexctl.method.patches import PatchPrototypes
+from apexctl.models.encoder import TorchEncoder, made_up_pictures
+from apexctl.models.patch_encoder import PatchEncoder, tokens_in_int8, with_prototypes
 from apexctl.recipe import Recipe
 from apexctl.runtime.encode import FunctionEncoder
-
-MOST_PATCHES = 2**18
-"""Prototypes are fitted to this many patches, drawn evenly from all of the images."""
-MOST_KEPT_WHOLE = 320
-"""The first images keep all their tokens, to be judged by prototypes that did not see them."""
+from apexctl.runtime.tiles import tiles_of
 
 
-class _Patches(NamedTuple):
-    """Of the tokens `drawn` [depths, N, share, D], those that are `filled` [N, share] exist."""
+class _Fitted(NamedTuple):
+    """Each depth's prototypes, of the `trusted` images [N]; and the first images, `judged` without their group."""
 
-    images: ImageTable
-    drawn: Tensor
-    filled: Tensor
-    whole: list[Tensor]
+    prototypes: Sequence[PatchPrototypes]
+    trusted: Tensor
+    judged: Arrays | None
 
 
 class PatchLearner(OneClassLearner):
@@ -43,58 +47,83 @@ class PatchLearner(OneClassLearner):
     def suits(recipe: Recipe, classes: int) -> bool:
         return bool(recipe.patch_layers)
 
+    def encoder(self, splits: Splits) -> PatchEncoder:
+        encoder = Learner.encoder(self, splits)
+        assert isinstance(encoder, TorchEncoder)
+        fast = self.recipe.has_fast_path and encoder.device.type == "cpu"
+        return tokens_in_int8(encoder, self.reporter) if fast else encoder
+
     def learn(self, splits: Splits, choose_k: ChooseK, folder: Path) -> Trained:
         encoder = self.encoder(splits)
-        assert isinstance(encoder, TorchEncoder) and isinstance(encoder.backbone, PatchBackbone)
-        patches = self._draw(encoder, encoder.backbone, splits)
-        prototypes, trusted, cross_fitted = current_world().on_main(lambda: self._fit_patches(patches))
-        encoder.backbone.adopt(prototypes)
-        learnt = self.fit_trusted(patches.images, trusted, choose_k(patches.images.embeddings.h))
-        return Trained(encoder, learnt, cross_fitted)
+        if encoder.decoder.pitch:
+            self._report_cost(encoder, splits)
+        with TemporaryFile(dir=folder) as file:  # the system's own folder for these may lie in memory
+            store = PatchStore(len(splits.train), file, self.recipe.seed)
+            images = table_of(splits, Embeddings(self._gather(encoder, splits, store)))
+            prototypes, trusted, judged = current_world().on_main(
+                partial(self._fit_patches, encoder, splits, images, store)
+            )
+        learnt = self.fit_trusted(images, trusted, choose_k(images.embeddings.h))
+        return Trained(with_prototypes(encoder, prototypes), learnt, None if splits.calibration else judged)
 
     def features(self, splits: Splits) -> Tensor:
-        encoder = self.encoder(splits)
-        without_tokens = FunctionEncoder(lambda x: Embeddings(encoder.encode(x).h), encoder.decoder, encoder.batch_size)
-        return self.encode(without_tokens, splits).embeddings.h
+        return self._gather(self.encoder(splits), splits, None)
 
-    def _draw(self, encoder: TorchEncoder, backbone: PatchBackbone, splits: Splits) -> _Patches:
-        world, samples, generator = current_world(), splits.train, torch.Generator().manual_seed(self.recipe.seed)
-        uncached = FunctionEncoder(encoder.encode, encoder.decoder, encoder.batch_size)
-        share = min(backbone.most_patches, max(1, MOST_PATCHES // len(samples))) if world.is_main else 0
-        # Made beforehand: small tensors kept one by one would pin the freed memory of each image's tokens.
-        h, whole = torch.empty(len(samples), backbone.dim), list[Tensor]()
-        drawn = torch.empty(len(backbone.depths), len(samples), share, backbone.dim, dtype=torch.float16)
-        filled = torch.zeros(drawn.shape[1:3], dtype=torch.bool)
-        for row, image in enumerate(
-            SampleEncoder(uncached, world, self.reporter).stream(samples, "Encoding training images")
-        ):
-            h[row], tokens = torch.from_numpy(image.h[0]), torch.as_tensor(image.tokens)
-            if world.is_main:
-                patches = tokens[0].flatten(1, 2)
-                picked = torch.randperm(patches.shape[1], generator=generator)[:share]
-                drawn[:, row, : len(picked)], filled[row, : len(picked)] = patches[:, picked], True
-                whole += [tokens.half()] if len(whole) < MOST_KEPT_WHOLE and not splits.calibration else []
-        return _Patches(table_of(splits, Embeddings(h)), drawn, filled, whole)
+    def _report_cost(self, encoder: PatchEncoder, splits: Splits) -> None:
+        """Say what tiles will cost, before the time is spent."""
+        decoder, largest = encoder.decoder, max(splits.train, key=lambda sample: sample.short_side * sample.long_side)
+        tiles = len(tiles_of(decoder, *_decoded_shape(decoder, largest.long_side, largest.short_side)))
+        pixels, start = made_up_pictures(decoder.size, decoder.size)[:1], time.perf_counter()
+        encoder.encode(pixels)
+        seconds = (time.perf_counter() - start) * tiles / (1 if encoder.batch_size else min(tiles, compute_threads()))
+        self.reporter.note(
+            f"To see marks of {self.recipe.smallest_defect} px, a picture of {largest.long_side:,} by "
+            f"{largest.short_side:,} px is covered by {counted(tiles, 'tile')}. Its verdict will take about "
+            f"{seconds:.1f} s here."
+        )
 
-    def _fit_patches(self, patches: _Patches) -> tuple[list[PatchPrototypes], Tensor, Arrays | None]:
-        """Prototypes for each depth; and the heat of the images kept whole, each from the other folds' prototypes."""
-        images, drawn, filled, whole = patches
+    def _gather(self, encoder: PatchEncoder, splits: Splits, store: PatchStore | None) -> Tensor:
+        """The training images' h. The main process puts their tokens into `store`."""
+        world, h = current_world(), list[list[float]]()
+        uncached = SampleEncoder(
+            FunctionEncoder(encoder.encode, encoder.decoder, encoder.batch_size), world, self.reporter
+        )
+        for image in uncached.stream(splits.train, "Encoding training images"):
+            h.append(image.h[0].tolist())
+            if store and world.is_main:
+                store.add(torch.as_tensor(image.tokens)[0])
+        return torch.tensor(h)
 
-        def fit(chosen: Tensor) -> list[PatchPrototypes]:
-            return [fit_patch_prototypes(depth[filled & chosen[:, None]].float(), self.recipe.seed) for depth in drawn]
+    def _fit_patches(self, encoder: PatchEncoder, splits: Splits, images: ImageTable, store: PatchStore) -> _Fitted:
+        fitted = FittedPatches(store, images.groups, self.recipe.seed)
 
         def judge(trusted: Tensor) -> Arrays | None:
-            fold, judged = assign_folds(images.labels, images.groups), {}
-            folds = fold[: len(whole)].unique()
-            with self.reporter.task("Cross-fitting patch prototypes", len(folds)) as advance:
-                for number in folds:
-                    prototypes = fit(trusted & (fold != number))
-                    for row in torch.where(fold[: len(whole)] == number)[0].tolist():
-                        judged[row] = patch_embeddings(whole[row].float(), prototypes).map(Tensor.numpy)
-                    advance()
-            return concatenate(judged[row] for row in sorted(judged)) if judged else None
-
-        with full_precision(drawn.device):
-            trusted, cross_fitted = self.screen(images, judge)
             with self.reporter.task("Finding patch prototypes"):
-                return fit(trusted), trusted, cross_fitted
+                fitted.fit(trusted)
+            return self._judge_by_the_others(images, store, fitted) if fitted.can_leave_out else None
+
+        with full_precision(torch.device("cpu")):
+            trusted, judged = self.screen(images, judge)
+            if judged is not None:
+                samples = {row: splits.train[row] for row in range(len(judged)) if trusted[row]}
+                with self.reporter.task("Trying planted specks"):
+                    visible = smallest_visible(encoder, samples, judged, fitted.heat_without)
+                report_visible(*visible, self.recipe.smallest_defect, self.reporter)
+        return _Fitted(fitted.prototypes, trusted, judged)
+
+    def _judge_by_the_others(self, images: ImageTable, store: PatchStore, fitted: FittedPatches) -> Arrays:
+        judged = []
+        with self.reporter.task("Judging each image by the others", store.kept_whole) as advance:
+            for row in range(store.kept_whole):
+                tokens = store.whole(row)
+                heat = fitted.heat_without(row, tokens)
+                judged.append(with_heat(images.embeddings.h[[row]], tokens[None], heat[None]).map(Tensor.numpy))
+                advance()
+        return concatenate(judged)
+
+
+def _decoded_shape(decoder: Decoder, width: int, height: int) -> tuple[int, int]:
+    try:
+        return decoder.shape(width, height)
+    except ImageError as error:
+        raise InputError(f"A training picture of {width:,} by {height:,} px is {error}.") from error

@@ -14,7 +14,7 @@ from apexctl.building.graphs import MOST_BYTES, NoGraphError, encoder_graph, sco
 from apexctl.building.merging import merged_graph
 from apexctl.building.stored import read_encoder, read_head
 from apexctl.data.images.decode import Pixels
-from apexctl.errors import ApexError
+from apexctl.errors import ApexError, InputError
 from apexctl.hardware import DeviceChoice
 from apexctl.locations import run_folder
 from apexctl.method.statistics.calibration import p_values
@@ -66,6 +66,11 @@ def export(output: Path | None, *, run: Path | None, device: DeviceChoice, repor
     folder = run_folder(run)
     detector, output = Detector.load(folder, device=device), output or folder / ONNX
     decoder, description = detector.model.encoder.decoder, detector.run.record.encoder or {}
+    if decoder.pitch:
+        raise InputError(
+            "This run covers large pictures with tiles, which one ONNX file cannot do. Use `predict` or `Detector`, "
+            "which need no torch; or train without --smallest-defect."
+        )
     size, cell = decoder.size, decoder.cell if decoder.frame == "own" else None
     with reporter.task("Exporting"):
         encoder, scorer = _graphs(detector.run)

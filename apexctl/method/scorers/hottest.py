@@ -1,6 +1,6 @@
 """The scorer for defects: an image is as strange as its hottest patches.
 
-    S = mean of the 10 highest heats · max(1, distance of h to the nearest mode / radius)
+    S = mean of the few highest heats · max(1, distance of h to the nearest mode / radius)
 
 The second factor is 1 for nearly every good image. It catches what no single patch shows, such as an empty fixture.
 """

@@ -1,0 +1,83 @@
+"""The training images' patches, gathered in one pass and held in bounded memory."""
+
+from collections.abc import Sequence
+from typing import IO
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from apexctl.method.heat import heat_of
+from apexctl.method.patches import PatchPrototypes, distances_without, fit_patch_prototypes
+
+MOST_PATCHES = 2**17
+"""Prototypes are fitted to this many patches, drawn evenly from all of the images."""
+MOST_KEPT_WHOLE = 320
+"""The first images keep all their tokens, to be judged by prototypes that did not see them."""
+_AT_ONCE = 2**14  # patches
+
+
+class PatchStore:
+    """A sample of every image's patches in memory, and all those of the first images in a scratch `file`."""
+
+    def __init__(self, images: int, file: IO[bytes], seed: int) -> None:
+        self._share, self._images, self._file = max(1, MOST_PATCHES // images), images, file
+        self._generator, self._starts = torch.Generator().manual_seed(seed), list[int]()
+        self._drawn, self._counts = torch.empty(0), list[int]()
+
+    def add(self, tokens: Tensor) -> None:
+        """Take the next image's tokens [depths, H, W, D]."""
+        tokens, filled = tokens.half(), sum(self._counts)
+        patches = tokens.flatten(1, 2)
+        if not self._counts:  # small tensors kept one by one would pin the freed memory of each image's tokens
+            self._drawn = tokens.new_empty(len(tokens), self._share * self._images, tokens.shape[-1])
+        picked = torch.randperm(patches.shape[1], generator=self._generator)[: self._share]
+        self._drawn[:, filled : filled + len(picked)] = patches[:, picked]
+        self._counts.append(len(picked))
+        if self.kept_whole < MOST_KEPT_WHOLE:
+            self._starts.append(self._file.tell())
+            np.save(self._file, tokens.numpy())
+
+    @property
+    def kept_whole(self) -> int:
+        return len(self._starts)
+
+    def whole(self, row: int) -> Tensor:
+        """The tokens [depths, H, W, D] of one of the first images. Ask only when all have been added."""
+        self._file.seek(self._starts[row])
+        return torch.from_numpy(np.load(self._file))
+
+    def sample(self) -> tuple[Tensor, Tensor]:
+        """The patches that were drawn [depths, P, D], and the image that each came from [P]."""
+        return self._drawn[:, : sum(self._counts)], torch.repeat_interleave(torch.tensor(self._counts))
+
+
+class FittedPatches:
+    """The prototypes of a store's images, which can also judge without any one of the images' `groups` [N]."""
+
+    def __init__(self, store: PatchStore, groups: Tensor, seed: int) -> None:
+        self._drawn, self._images = store.sample()
+        self._image_groups, self._seed = groups, seed
+
+    def fit(self, trusted: Tensor) -> None:
+        """Learn afresh, from the `trusted` images [N] alone."""
+        self._rows = torch.where(trusted[self._images])[0]
+        self._groups = self._image_groups[self._images[self._rows]]
+        self._fits = [fit_patch_prototypes(depth[self._rows].float(), self._seed) for depth in self._drawn]
+
+    @property
+    def prototypes(self) -> Sequence[PatchPrototypes]:
+        return [fit.prototypes for fit in self._fits]
+
+    @property
+    def can_leave_out(self) -> bool:
+        """Whether some patches remain when any one group is left out."""
+        return len(self._groups.unique()) > 1
+
+    def heat_without(self, row: int, tokens: Tensor) -> Tensor:
+        """The heat [H, W] of tokens [depths, H, W, D], by prototypes that lack the group of the image in `row`."""
+        own, distances = self._groups == self._image_groups[row], []
+        for patches, drawn, fit in zip(tokens.flatten(1, 2), self._drawn, self._fits, strict=True):
+            removed = drawn[self._rows[own]].float(), fit.clusters[own]
+            distances.append(torch.cat([distances_without(x.float(), fit, *removed) for x in patches.split(_AT_ONCE)]))
+        return heat_of(distances).view(tokens.shape[1:3])
