@@ -1,6 +1,7 @@
 """`serve` against `predict` on the same JPEG files; and its memory over many requests and under overload.
 
-Run `python -m benchmarks.serving speed`, or `memory`. The clients share the machine's cores with the service.
+Run `python -m benchmarks.serving speed [RUN]`, or `memory [RUN]`. With no run, it trains one: by the default recipe
+for speed, and a tiny network for memory. The clients share the machine's cores with the service.
 """
 
 import os
@@ -23,9 +24,11 @@ import psutil
 from benchmarks.photos import PHOTOS, camera_jpeg, write_crops
 
 APEXCTL = (sys.executable, "-m", "apexctl")
-IMAGES, ROUNDS, CLIENTS = 200, 3, 8
-REQUESTS, CROWD, CROWD_SECONDS = 10_000, 128, 30
-TINY = ("width=4", "image_size=16", "encoder=pixels", "epochs=1", "batch_size=16", "calibration_fraction=0.45")
+IMAGES, ROUNDS, CLIENTS, FORM = 150, 3, 8, 10
+BOUNDARY = b"--apexctl-benchmark"
+AS_FORM = {"Content-Type": "multipart/form-data; boundary=apexctl-benchmark"}
+REQUESTS, CROWD, CROWD_SECONDS = 10_000, 128, 18
+TINY = ("width=4", "image_size=16", "encoder=pixels", "epochs=1", "batch_size=16", "calibration_fraction=0.4")
 
 
 class Service(NamedTuple):
@@ -52,7 +55,7 @@ def client(service: Service, bodies: Iterable[bytes]) -> list[tuple[int, float]]
     with closing(HTTPConnection("127.0.0.1", service.port)) as connection:
         for body in bodies:
             start = time.perf_counter()
-            connection.request("POST", "/predict", body)
+            connection.request("POST", "/predict", body, AS_FORM if body.startswith(BOUNDARY) else {})
             response = connection.getresponse()
             response.read()
             answers.append((response.status, time.perf_counter() - start))
@@ -61,7 +64,7 @@ def client(service: Service, bodies: Iterable[bytes]) -> list[tuple[int, float]]
 
 
 def send_all(service: Service, bodies: list[bytes], clients: int) -> tuple[float, list[float]]:
-    """Images a second, and each request's seconds."""
+    """Requests a second, and each request's seconds."""
     remaining, start = iter(bodies), time.perf_counter()
     with ThreadPoolExecutor(clients) as pool:
         answers = [each for own in pool.map(lambda _: client(service, remaining), range(clients)) for each in own]
@@ -83,20 +86,29 @@ def latency(seconds: list[float]) -> str:
     return f"median {median:,.0f} ms, 99th percentile {tail:,.0f} ms, of {len(seconds):,} requests"
 
 
+def form(files: list[bytes]) -> bytes:
+    part = BOUNDARY + b'\r\nContent-Disposition: form-data; name="images"; filename="a.jpg"\r\n\r\n'
+    return b"".join(part + content + b"\r\n" for content in files) + BOUNDARY + b"--"
+
+
 def speed(run: Path, folder: Path) -> None:
-    bodies = [path.read_bytes() for path in folder.rglob("*.jpg")]
+    files = [path.read_bytes() for path in folder.rglob("*.jpg")]
+    forms = [form(files[start : start + FORM]) for start in range(0, IMAGES, FORM)]
+    loads = {(CLIENTS, 1): files, (CLIENTS, FORM): forms, (1, 1): files[: IMAGES // 3]}
     predicting, speeds, seconds = [], defaultdict(list), defaultdict(list)
     with serving(run) as service:
+        send_all(service, files[:CLIENTS], CLIENTS)  # starts its threads
         for _ in range(ROUNDS):
             predicting.append(predict_speed(run, folder))
-            for clients, sent in ((CLIENTS, bodies), (1, bodies[: IMAGES // 3])):
-                rate, taken = send_all(service, sent, clients)
-                speeds[clients].append(rate)
-                seconds[clients] += taken
+            for (clients, images), bodies in loads.items():
+                rate, taken = send_all(service, bodies, clients)
+                speeds[clients, images].append(rate * images)
+                seconds[clients, images] += taken
         print(f"predict: {np.median(predicting):.1f} images/s. The service holds {service.megabytes():.0f} MB")
-    for clients, rates in speeds.items():
+    for (clients, images), rates in speeds.items():
         shares = ", ".join(f"{share:.0%}" for share in np.divide(rates, predicting))
-        print(f"{clients} at once: {np.median(rates):.1f} images/s ({shares} of predict); {latency(seconds[clients])}")
+        print(f"{clients} at once, {images} a request: {np.median(rates):.1f} images/s ({shares} of predict)")
+        print(f"  {latency(seconds[clients, images])}")
 
 
 def memory(run: Path, folder: Path) -> None:
@@ -125,11 +137,16 @@ def overload(service: Service) -> None:
         print(f"Status {status}: {latency([seconds for given, seconds in answers if given == status])}")
 
 
+def train(scratch: Path, flags: list[str]) -> Path:
+    run, photos = scratch / "run", write_crops(scratch / "photos", 60)
+    command = [*APEXCTL, "train", "--dataset", photos, "--run", run, "--set", "near_copies=false", *flags]
+    subprocess.run(command, check=True, env=os.environ | {"APEXCTL_CACHE": f"{scratch}/cache"})
+    return run
+
+
 if __name__ == "__main__":
     tiny = ["--recipe=small", *(f"--set={setting}" for setting in TINY)]
     measure, flags = {"speed": (speed, []), "memory": (memory, tiny)}[sys.argv[1]]
     with TemporaryDirectory() as scratch:
-        run, photos = Path(scratch, "run"), write_crops(Path(scratch, "photos"), 60)
-        training = ["train", "--dataset", photos, "--run", run, "--set", "near_copies=false", *flags]
-        subprocess.run([*APEXCTL, *training], check=True, env=os.environ | {"APEXCTL_CACHE": f"{scratch}/cache"})
+        run = Path(sys.argv[2]) if sys.argv[2:] else train(Path(scratch), flags)
         measure(run, write_crops(Path(scratch, "incoming"), IMAGES, seed=1))

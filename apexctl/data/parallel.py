@@ -2,7 +2,7 @@
 
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sized
 from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import islice
 from queue import SimpleQueue
@@ -20,6 +20,9 @@ def in_parallel(
     work: Callable[[Input], Result], inputs: Iterable[Input], chunk: int = 8, workers: int | None = None
 ) -> Iterator[Result]:
     """`map` on threads, in order, never far ahead of the consumer, so that memory stays flat."""
+    if isinstance(inputs, Sized) and len(inputs) <= chunk:  # one thread would do it all, so it may as well be this one
+        yield from map(work, inputs)
+        return
     workers, remaining = workers or min(_MOST_READERS, usable_cpus()), iter(inputs)
     pending: deque[Future[list[Result]]] = deque()
     pool = ThreadPoolExecutor(workers)

@@ -47,6 +47,7 @@ def serve(
     run = WatchedRun(folder, rate, reporter, device)
     config = uvicorn.Config(
         build_app(run, Access(token, host if local else None), limits),
+        http="h11",  # which bounds a request's headers
         ws="none",
         log_config=None,
         access_log=False,
