@@ -44,6 +44,7 @@ def test_every_key_of_predicts_rows_is_described(guarded):
     (row,) = answer("predict", "dent.png", "--run", guarded.announced["run"])["predictions"]
     components = guarded.get("/openapi.json").json()["components"]
     described = components["schemas"]["Prediction"]
+    assert row["boxes"]
     assert set(described["required"]) == set(row) == set(described["properties"]) - {"map"}
     validate(described | {"components": components}, row)
 
