@@ -8,11 +8,13 @@ from apexctl.progress import Reporter
 from apexctl.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from apexctl.engine.stages.audit import audit
     from apexctl.engine.stages.calibrate import calibrate
     from apexctl.engine.stages.collisions import collisions
     from apexctl.engine.stages.quality import quality
     from apexctl.engine.stages.score import score
     from apexctl.engine.stages.select_k import select_k
+    from apexctl.engine.stages.teach import teach
     from apexctl.engine.stages.train import train
     from apexctl.method.objectives.apex import ApexLoss
     from apexctl.runtime.detector import Detector, Verdict
@@ -26,16 +28,18 @@ __all__ = [
     "Item",
     "Reporter",
     "Verdict",
+    "audit",
     "calibrate",
     "collisions",
     "quality",
     "score",
     "select_k",
+    "teach",
     "train",
 ]
 
 # Imported on first use, so that `apexctl --help` does not wait for torch.
-_STAGES = ("calibrate", "collisions", "quality", "score", "select_k", "train")
+_STAGES = ("audit", "calibrate", "collisions", "quality", "score", "select_k", "teach", "train")
 _HOMES = {"ApexLoss": "method.objectives.apex", "Item": "runtime.items"}
 _HOMES |= dict.fromkeys(("Detector", "Verdict"), "runtime.detector")
 _HOMES |= {name: f"engine.stages.{name}" for name in _STAGES}

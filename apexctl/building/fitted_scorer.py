@@ -1,6 +1,6 @@
 """Everything after the encoder, in torch: from embeddings to a class and a score. It always runs on the CPU."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
@@ -13,6 +13,7 @@ from apexctl.embeddings import Arrays, Embeddings
 from apexctl.method.gaussians import class_means
 from apexctl.method.ratings import RatedPrototypes
 from apexctl.method.scorers.base import ScorerInput, State, TrainingData
+from apexctl.method.scorers.lessons import with_lessons
 from apexctl.method.scorers.registry import SCORERS
 from apexctl.models.heads import Head, LinearClassifier
 from apexctl.recipe import Recipe
@@ -58,7 +59,7 @@ def _anchors(data: TrainingData, head: Head) -> tuple[Tensor, Tensor]:
 
 @dataclass(frozen=True)
 class FittedScorer:
-    """A head, and the state that the scorer called `name` was fitted to."""
+    """A head, and the state that the scorer called `name` was fitted to. `lessons` adjusts its score."""
 
     head: Head
     recipe: Recipe
@@ -66,6 +67,7 @@ class FittedScorer:
     state: State
     anchors: Tensor
     anchor_classes: Tensor
+    lessons: State = field(default_factory=dict)
 
     @classmethod
     def fit(cls, data: TrainingData, head: Head, recipe: Recipe, name: str) -> Self:
@@ -75,10 +77,12 @@ class FittedScorer:
     def load(cls, run: Run, head: Head) -> Self:
         """The scorer behind the run's verdicts, exactly as it was calibrated."""
         stored, name = Tensors(run.verified(STATISTICS)), run.recipe.verdict_scorer
-        return cls(head, run.recipe, name, stored.under("scorer."), stored["anchors"], stored["anchor_classes"])
+        anchors = stored["anchors"], stored["anchor_classes"]
+        return cls(head, run.recipe, name, stored.under("scorer."), *anchors, stored.under("lessons."))
 
     def save(self, run: Run) -> None:
         tensors = {f"scorer.{name}": tensor for name, tensor in self.state.items()}
+        tensors |= {f"lessons.{name}": tensor for name, tensor in self.lessons.items()}
         write_tensors(
             run.folder / STATISTICS, tensors | {"anchors": self.anchors, "anchor_classes": self.anchor_classes}
         )
@@ -89,7 +93,10 @@ class FittedScorer:
         nearest = (features.outputs @ self.anchors.T).argmax(dim=1)
         classes = self.anchor_classes[nearest]
         first_of_class = (self.anchor_classes < classes[:, None]).sum(dim=1)
-        return classes, SCORERS[self.name].score(self.state, features), nearest - first_of_class
+        scores = SCORERS[self.name].score(self.state, features)
+        if self.lessons:
+            scores = with_lessons(scores, self.lessons, embeddings)
+        return classes, scores, nearest - first_of_class
 
     @torch.no_grad()
     def __call__(self, embeddings: Arrays | Embeddings[Tensor]) -> Scored:

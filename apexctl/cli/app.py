@@ -10,6 +10,7 @@ import click
 from apexctl import __version__
 from apexctl.cli import (
     ablate,
+    audit,
     cache,
     calibrate,
     collisions,
@@ -23,6 +24,7 @@ from apexctl.cli import (
     score,
     select_k,
     serve,
+    teach,
     train,
     upgrade,
 )
@@ -33,6 +35,7 @@ from apexctl.errors import ApexError, needing_full_install
 _SECTIONS = {
     "The paper's method, stage by stage": (select_k, train, quality, score, collisions),
     "With your own pictures, around train": (demo, predict, calibrate, report),
+    "To find and mend mistakes": (audit, teach),
     "To put a detector to work": (serve, export, upgrade),
     "For research": (ablate, recipes, datasets),
     "To tidy up": (cache,),

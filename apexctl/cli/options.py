@@ -115,9 +115,9 @@ def as_typed(leaving_out: Collection[str]) -> list[str]:
     for parameter in context.command.params:
         name = str(parameter.name)
         if name in context.params and name not in leaving_out:
-            value = context.params[name]
+            values = value if isinstance(value := context.params[name], tuple) else [value]
             if isinstance(parameter, click.Argument):
-                words += [f"./{word}" if word.startswith("-") else word for word in value]
+                words += [f"./{word}" if word.startswith("-") else word for word in values]
             elif context.get_parameter_source(name) == ParameterSource.COMMANDLINE:
-                words += [parameter.opts[0], str(value)]
+                words += [word for value in values for word in (parameter.opts[0], str(value))]
     return words

@@ -22,7 +22,7 @@ from apexctl.locations import run_folder
 
 if TYPE_CHECKING:
     from apexctl.engine.stages.predict import Predictions
-    from apexctl.report.gallery_page import Gallery
+    from apexctl.report.verdicts_page import VerdictsPage
     from apexctl.runtime.detector import Verdict
 
 _BY_SUFFIX = {".json": "json", ".jsonl": "jsonl", ".ndjson": "jsonl"}
@@ -47,7 +47,7 @@ _BY_SUFFIX = {".json": "json", ".jsonl": "jsonl", ".ndjson": "jsonl"}
     help="Write the verdicts to a file, or to a folder of Parquet parts that can be resumed.",
 )
 @click.option(
-    "--report", "page", type=click.Path(dir_okay=False, path_type=Path), help="Write a gallery of flagged images."
+    "--report", "page", type=click.Path(dir_okay=False, path_type=Path), help="Write a page to review the verdicts."
 )
 @click.option(
     "--maps", type=click.Path(file_okay=False, path_type=Path), help="Write a heat map of each image (defects recipe)."
@@ -97,13 +97,13 @@ def command(
         parts=parts,
         pictures=bool(page or maps),
     )
-    gallery = _gallery(predictions) if page else None
+    review = _review(predictions, reporter) if page else None
     map_folder = MapFolder(maps, predictions, reporter) if maps else None
 
     def verdicts() -> Iterator["Verdict"]:
         for prediction in predictions:
-            if gallery:
-                gallery.add(prediction)
+            if review:
+                review.add(prediction)
             if map_folder and (parts or is_main_process()):
                 map_folder.add(prediction)
             yield prediction.verdict
@@ -117,11 +117,13 @@ def command(
             write_verdicts(verdicts(), form, predictions, file)
     summary = predictions.summary
     summarise(predictions)
-    if page and gallery and is_main_process():
-        gallery.write(page, reporter)
+    if page and review and is_main_process():
+        review.write(page, run)
     for path in filter(None, (output, page, maps)):
         remark(f"Wrote {without_secrets(str(path))}")
-    if page or parts or predictions.live or not summary.flagged:
+    if page:
+        suggest("teach", "corrections.csv", run=run)
+    elif parts or predictions.live or not summary.flagged:
         suggest("report", run=run)
     else:
         again = as_typed(leaving_out={"form", "output", "maps", "check", "as_json"})
@@ -186,7 +188,7 @@ def _stopping(stop: Callable[[], None] | None) -> Iterator[None]:
             signal.signal(number, handler)
 
 
-def _gallery(predictions: "Predictions") -> "Gallery":
-    from apexctl.report.gallery_page import Gallery  # its templates are slow to load
+def _review(predictions: "Predictions", reporter: TerminalReporter) -> "VerdictsPage":
+    from apexctl.report.verdicts_page import VerdictsPage  # its templates are slow to load
 
-    return Gallery(predictions)
+    return VerdictsPage(predictions, reporter)

@@ -16,6 +16,7 @@ from apexctl.engine.known_images import only_known
 from apexctl.engine.located import located_splits, read_options
 from apexctl.errors import InputError, counted, some
 from apexctl.progress import SILENT, Reporter
+from apexctl.run.lessons import not_taught
 from apexctl.run.record import Run
 
 LEFT_OUT = "left-out"
@@ -107,6 +108,11 @@ def choose_images(
     for name, source in sources.items():
         most = limit or (source.benchmark.sample if source and source.benchmark else None)
         sets[name] = subset(_ood_samples(source, reporter) if source else splits.left_out, most, seed)
+    known_images = not_taught(known_images, run.folder, reporter)
+    sets = {name: left for name, samples in sets.items() if (left := not_taught(samples, run.folder, reporter))}
+    if not (known_images and sets):
+        raise InputError("The run has been taught all of these images, so they cannot test it. Give others.")
+    faults = [name for name in faults if name in sets]
     _warn_of_overlap([*known_images, *splits.train, *splits.calibration], sets, reporter)
     if run.has_maps and sets and not any(sample.mask for samples in sets.values() for sample in samples):
         reporter.note("There are no pixel figures, as no mask was found for the OOD images.")

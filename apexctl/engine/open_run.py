@@ -11,7 +11,7 @@ from apexctl.data.sources.lookup import Source, find_source
 from apexctl.data.splits import Splits, make_splits
 from apexctl.data.splits.classes import UNLABELLED
 from apexctl.engine.located import read_options
-from apexctl.engine.processes import World, current_world, start_world
+from apexctl.engine.processes import World, start_world
 from apexctl.errors import InputError, counted, some
 from apexctl.hardware import DeviceChoice, device_name
 from apexctl.models.encoder import build_encoder, pretrained_encoder
@@ -51,9 +51,14 @@ class Plan:
 def begin(request: Request, device: DeviceChoice, reporter: Reporter) -> tuple[World, Plan]:
     """Join the other processes, and settle the plan and the device."""
     plan = start_world(device, SILENT).on_main(lambda: make_plan(request))
+    return join_for(plan.recipe, device, reporter), plan
+
+
+def join_for(recipe: Recipe, device: DeviceChoice, reporter: Reporter) -> World:
+    """Join the other processes, on the device that suits the recipe."""
     # Apple's GPU has no fast path, and a recipe that has one is quick on the CPU.
-    on_apple = device_name(device) == "auto" and current_world().device.type == "mps"
-    return start_world("cpu" if on_apple and plan.recipe.has_fast_path else device, reporter), plan
+    on_apple = device_name(device) == "auto" and start_world(device, SILENT).device.type == "mps"
+    return start_world("cpu" if on_apple and recipe.has_fast_path else device, reporter)
 
 
 def make_plan(request: Request) -> Plan:

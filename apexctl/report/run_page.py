@@ -43,7 +43,7 @@ def report(output: Path | None = None, *, run: Path | None, reporter: Reporter) 
         features, labels, rated = data.features, data.labels, data.prototypes
         found = detection(opened)
         set_aside = [Picture(sample) for sample in set_aside_images(opened, splits)]
-        unusual = unusual_images(features.inputs, labels, samples, opened.classes) if opened.has_classes else []
+        unusual = unusual_images(features.embeddings, labels, samples, opened.classes) if opened.has_classes else []
         classes, pairs = classes_and_pairs(opened, rated, features.outputs, labels, samples) if rated else ([], [])
 
     checks = [(check, _blamed(check, splits)) for check in read_checks(opened)]

@@ -1,13 +1,14 @@
-"""Small pictures of the images that a page shows."""
+"""The pictures that a page shows, made small enough to lie within it."""
 
 import io
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 
+import numpy as np
 from PIL import Image
 
-from apexctl.data.images.decode import Decoder, Frame, read_file
-from apexctl.data.images.in_memory import pixels_of
+from apexctl.data.images.decode import ORIGINAL, Decoder, Frame, Pixels, load, read_file
+from apexctl.data.images.in_memory import ImageInput, pixels_of
 from apexctl.data.parallel import in_parallel
 from apexctl.data.samples import Sample
 from apexctl.errors import ImageError
@@ -37,20 +38,30 @@ class Picture:
         return self.sample, self.heat is None
 
 
+def _within(image: ImageInput, size: int) -> Pixels:
+    pixels = ORIGINAL.pixels(load(image, size)[0]) if isinstance(image, bytes) else pixels_of(image, ORIGINAL)
+    picture = Image.fromarray(pixels)
+    picture.thumbnail((size, size))
+    return np.asarray(picture)
+
+
 def thumbnails(pictures: Iterable[Picture], size: int, frame: Frame, reporter: Reporter) -> dict[Hashable, str | None]:
-    """A data URI by each picture's key, framed as the run sees it; None if its file is gone, or holds another image."""
+    """A data URI by each picture's key, in the given `frame`; None if its file is gone, or holds another image.
+
+    In the original frame a picture keeps its shape, and is shrunk only if it is longer than `size`.
+    """
 
     def make(picture: Picture) -> str | None:
         try:
             content, digest = (picture.item.load(), "") if picture.item else read_file(picture.sample.path)
             if picture.sample.digest not in ("", digest):
                 return None
-            pixels = pixels_of(content, Decoder(size, frame))
+            pixels = _within(content, size) if frame == "original" else pixels_of(content, Decoder(size, frame))
         except ImageError:
             return None
         encoded = io.BytesIO()
         image = Image.fromarray(pixels) if picture.heat is None else overlay(pixels, picture.heat)
-        image.save(encoded, "WEBP", quality=70, lossless=size <= 32, method=2)
+        image.save(encoded, "WEBP", quality=80, lossless=max(image.size) <= 32, method=2)
         return data_uri(encoded.getvalue(), "webp")
 
     distinct, made = {picture.key: picture for picture in pictures}, dict[Hashable, str | None]()

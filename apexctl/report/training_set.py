@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
 
 from apexctl.data.samples import Sample
+from apexctl.embeddings import Embeddings
 from apexctl.engine.stages.quality import ClassConfidence, Prototype, quality
-from apexctl.method.gaussians import class_means
+from apexctl.method.audit.findings import doubted_labels
 from apexctl.method.quality import separation
 from apexctl.method.ratings import RatedPrototypes
 from apexctl.report.thumbnails import Picture
@@ -43,19 +43,17 @@ class ShownPair:
     separation: float
 
 
-def unusual_images(h: Tensor, labels: Tensor, samples: list[Sample], classes: list[str]) -> list[Picture]:
-    """Rank by how much more an image resembles another class than the rest of its own.
-
-    This uses the backbone's features, because a head can learn a wrong label by heart.
-    """
-    h = normalize(h, dim=1)
-    h = normalize(h - h.mean(0), dim=1)
-    counts, means = labels.bincount(), class_means(h, labels)
-    own = (h * normalize(means[labels] * counts[labels, None] - h, dim=1)).sum(1)
-    best, rival = (h @ normalize(means, dim=1).T).scatter(1, labels[:, None], -torch.inf).max(dim=1)
-    order = (own - best).masked_fill(counts[labels] == 1, torch.inf).argsort()[: min(_UNUSUAL, len(h) // 4)]
+def unusual_images(
+    embeddings: Embeddings[Tensor], labels: Tensor, samples: list[Sample], classes: list[str]
+) -> list[Picture]:
+    """Those whose labels an audit doubts most. It asks the backbone, as a head can learn a wrong label by heart."""
+    first: dict[str, int] = {}
+    pictures = torch.tensor([first.setdefault(sample.picture, row) for row, sample in enumerate(samples)])
+    issues = doubted_labels(embeddings, labels, pictures)
+    order = issues.scores.nan_to_num(-torch.inf).argsort(descending=True)[: min(_UNUSUAL, len(labels) // 4)]
+    suggested = issues.suggested.where(issues.suggested >= 0, labels)
     return [
-        Picture(samples[i], classes[labels[i]], f"looks like {classes[rival[i]]}" if best[i] > own[i] else "")
+        Picture(samples[i], classes[labels[i]], f"looks like {classes[suggested[i]]}" * bool(suggested[i] != labels[i]))
         for i in order.tolist()
     ]
 

@@ -23,6 +23,13 @@ ONNX = "detector.onnx"
 STUDIES = "studies"
 EXPORTS = "exports.json"
 REPLACEMENT = "replacement"
+LESSONS = "lessons.json"
+LESSON_IMAGES = "lesson-images"
+LESSON_EMBEDDINGS = "lessons.safetensors"
+UNTAUGHT = "untaught-run"
+
+TEACHING = (LESSONS, LESSON_IMAGES, LESSON_EMBEDDINGS, UNTAUGHT)
+"""What only a taught run has."""
 
 PRODUCTS = (
     CHECKPOINT,
@@ -42,5 +49,6 @@ PRODUCTS = (
     REPORT,
     ONNX,
     EXPORTS,
+    *TEACHING,
 )
 """Everything that comes from training or after it."""

@@ -133,9 +133,9 @@ def test_a_mask_that_is_missing_or_of_the_wrong_size_is_named(for_defects):
     assert re.search(r"3_mask.png is 64 by 128 pixels, .* is 128 by 64", " ".join(refusal("score").split()))
 
 
-def test_the_gallery_and_the_report_show_a_map_beside_each_flagged_image(run, product):
+def test_the_review_page_and_the_report_show_a_map_beside_each_flagged_image(run, product):
     cli("predict", product / "test/dent", "--report", "flagged.html")
-    assert Path("flagged.html").read_text().count("<b>where</b>") == 6
+    assert Path("flagged.html").read_text().count('alt="Its map"') == 6
     cli("score")
     cli("report")
     assert (run / "report.html").read_text().count("<b>where</b>") >= 12

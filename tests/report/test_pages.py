@@ -11,7 +11,7 @@ FILE = '<b onclick="x">\'&amp;.png'
 
 @pytest.fixture
 def read_page(browser):
-    def read(path):
+    def read(path, scripts=0):
         """The text of a page that loads whole, in silence, and fits a phone."""
         page, trouble, address = (
             browser.new_page(viewport={"width": 375, "height": 700}),
@@ -24,14 +24,14 @@ def read_page(browser):
         page.goto(address)
         assert not trouble
         assert page.evaluate("document.images.length > 0 && [...document.images].every(image => image.naturalWidth)")
-        assert page.evaluate("document.scripts.length") == 0
+        assert page.evaluate("document.scripts.length") == scripts
         assert page.evaluate("document.documentElement.scrollWidth") == 375
         return page.inner_text("body")
 
     return read
 
 
-def test_the_report_and_the_gallery_show_awkward_names_as_text(tmp_path, frozen, read_page):
+def test_the_report_and_the_review_page_show_awkward_names_as_text(tmp_path, frozen, read_page):
     write_classes(tmp_path / "set", 15, AWKWARD)
     odd = write_images(tmp_path / "$y^$ <i>", STRANGE, 4)
     picture(STRANGE, 9).save(odd / FILE)
@@ -45,7 +45,7 @@ def test_the_report_and_the_gallery_show_awkward_names_as_text(tmp_path, frozen,
     assert all(title in text for title in ("Closest classes", "Map and training", "Studies", "most unusual"))
 
     cli("predict", odd.name, "--report", "flagged.html")
-    text = read_page("flagged.html")
+    text = read_page("flagged.html", scripts=1)
     assert FILE in text
     assert "5 of 5 images flagged" in text
 

@@ -82,3 +82,17 @@ def write_product(folder, good=24, tested=6):
             mask.paste(255, box)
             mask.save(folder / "ground_truth" / kind / f"{index}_mask.png")
     return folder
+
+
+def marked(index):
+    """The first class with a faint spot: unfamiliar, but too like it to be flagged."""
+    pixels = np.array(picture(0, 1000 + index), np.int16)
+    pixels[8:12, 8:12] += 25
+    return Image.fromarray(pixels.clip(0, 255).astype(np.uint8))
+
+
+def write_marked(folder, count, start=0):
+    folder.mkdir(parents=True, exist_ok=True)
+    for index in range(start, start + count):
+        marked(index).save(folder / f"{index}.png")
+    return folder

@@ -1,6 +1,7 @@
 """Every check, in the order in which they are shown. A new one is a function of a `Subject`, and a row."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from apexctl.data.splits import Splits
 from apexctl.engine.checks.false_alarms import check_false_alarms
@@ -11,6 +12,7 @@ from apexctl.engine.checks.threshold import check_threshold
 from apexctl.engine.located import located_splits
 from apexctl.progress import Reporter
 from apexctl.run.checks import Check, Outcome, write_checks
+from apexctl.run.lessons import not_taught
 from apexctl.run.record import Run
 from apexctl.runtime.model import Model
 
@@ -27,7 +29,9 @@ def run_checks(run: Run, model: Model, reporter: Reporter, splits: Splits | None
 
     One process calls it. Embeddings are cached, so after a new scorer or calibration it takes a moment.
     """
-    subject, checks = Subject(run, model, splits or located_splits(run, reporter)), []
+    splits = splits or located_splits(run, reporter)
+    splits = replace(splits, test=not_taught(splits.test, run.folder), faulty=not_taught(splits.faulty, run.folder))
+    subject, checks = Subject(run, model, splits), []
     with reporter.task("Checking the detector", len(CHECKS)) as advance:
         for name, check in CHECKS.items():
             checks.append(Check(name, *check(subject)))

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -70,6 +70,10 @@ class Learner(ABC):
     def cross_fit(self, images: ImageTable, choose_k: ChooseK, cross_fitted: Arrays | None) -> CrossFit | None:
         """Calibration scores from the training images themselves; None if learning is too costly to repeat."""
         return None
+
+    def refit(self, images: ImageTable, k: Sequence[int], learnt: Learnt) -> Learnt:
+        """What was `learnt`, for other images. Where learning is too costly to repeat, only the scorer will change."""
+        return replace(learnt, images=images, trusted=torch.ones_like(images.labels, dtype=torch.bool))
 
     def outliers(self, images: ImageTable, keep: Tensor | None = None) -> Tensor:
         """Which images [N] stand so far clear of the rest that they are set aside; never one to `keep`."""

@@ -42,6 +42,9 @@ class FrozenLearner(Learner):
         """What the `trusted` images [N] teach, kept together with all of the images."""
         return replace(self.fit(images[trusted], k, folder), images=images, trusted=trusted)
 
+    def refit(self, images: ImageTable, k: Sequence[int], learnt: Learnt) -> Learnt:
+        return self.fit(images, k)
+
     def cross_fit(self, images: ImageTable, choose_k: ChooseK, cross_fitted: Arrays | None) -> CrossFit | None:
         """Scores the images that count. With `cross_fitted`, only those that it holds, and by it."""
         recipe, k, rows = self.recipe, choose_k(None), torch.arange(len(images.labels))

@@ -1,34 +1,30 @@
 """The calibrate stage: the scores of known images that the detector never learnt from."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
 from apexctl.data.samples import Sample, identify, one_of_each, shuffled
 from apexctl.data.sources.listing import ReadOptions, report_skipped
 from apexctl.data.sources.lookup import Source, find_source
-from apexctl.data.splits.groups import calibration_rows
 from apexctl.data.splits.leaks import mark_copies
-from apexctl.embeddings import Arrays
 from apexctl.engine.cached_encode import SampleEncoder
+from apexctl.engine.calibrating import store_calibration, warn_of_exports
 from apexctl.engine.checks import run_checks
 from apexctl.engine.known_images import only_known
-from apexctl.engine.launch import Processes
 from apexctl.engine.located import located_splits
 from apexctl.engine.running import join, report_device
 from apexctl.engine.stages.upgrade import with_graphs
-from apexctl.errors import ApexError, InputError, counted
+from apexctl.errors import InputError, counted
 from apexctl.hardware import DeviceChoice
 from apexctl.locations import run_folder
 from apexctl.method.statistics.batches import drift
 from apexctl.method.statistics.calibration import DEFAULT_RATE, Scores, images_needed, p_values
 from apexctl.progress import SILENT, Reporter
-from apexctl.run.calibration import CalibrationImages, Method, read_calibration, write_calibration
+from apexctl.run.calibration import read_calibration
 from apexctl.run.checks import Check
+from apexctl.run.lessons import not_taught
 from apexctl.run.record import Run
 from apexctl.runtime.model import load_model
 
@@ -80,11 +76,6 @@ def _present_scores(run: Run, new: Scores) -> Scores:
         return new[:0]
 
 
-def warn_of_exports(exports: list[Path], reporter: Reporter) -> None:
-    for path in exports:
-        reporter.warn(f"The export {path} is now out of date, and keeps the old verdicts. Run `apexctl export` again.")
-
-
 def _refuse_too_few(source: str | Path, images: int, present: int) -> None:
     """A handful of images must not replace a calibration that works."""
     needed = images_needed(DEFAULT_RATE)
@@ -118,6 +109,7 @@ def _fresh_images(source: Source, run: Run, reporter: Reporter) -> list[Sample]:
     barred = {sample.picture: "of a class left out" for sample in left_out}
     barred |= {sample.picture: "a training image, or a copy of one" for sample in train}
     report_skipped(((s.name, barred[s.picture]) for s in offered if s.picture in barred), reporter)
+    offered = not_taught(offered, run.folder, reporter)
     unseen = one_of_each(shuffled((sample for sample in offered if sample.picture not in barred), "order", 0))
     if not unseen:
         raise InputError(
@@ -129,34 +121,3 @@ def _fresh_images(source: Source, run: Run, reporter: Reporter) -> list[Sample]:
     else:
         reporter.warn("These are the run's test images, so the test split can no longer check the false-alarm rate.")
     return fresh or unseen
-
-
-def store_calibration(
-    run: Run,
-    samples: Sequence[Sample],
-    embeddings: Arrays,
-    scores: Scores,
-    method: Method,
-    processes: Processes,
-    reporter: Reporter,
-    foreign: NDArray[np.bool_] | None = None,
-) -> None:
-    """`foreign` marks those of the run's own calibration images that were set aside."""
-    if not np.isfinite(scores).all() or (len(scores) > 2 and scores.min() == scores.max()):
-        raise ApexError(
-            "The known images' scores are all equal, or not all finite, so this detector could tell nothing apart. "
-            "Check that the images are not blank, or train again with another recipe or scorer."
-        )
-
-    def store() -> Run:
-        rows = calibration_rows(samples, scores)
-        names, digests = [samples[row].name for row in rows], [samples[row].digest for row in rows]
-        write_calibration(run, scores[rows], method, CalibrationImages(names, digests, embeddings[rows]), foreign)
-        return run
-
-    run.record = processes.on_main(store).record
-    if len(scores) < (needed := images_needed(DEFAULT_RATE)):
-        reporter.warn(
-            f"With {counted(len(scores), 'calibration image')} the default false-alarm rate of {DEFAULT_RATE:.0%} "
-            f"cannot be met; it needs {needed}. `apexctl calibrate` takes more."
-        )

@@ -14,14 +14,15 @@ from apexctl.data.splits import Splits
 from apexctl.data.splits.groups import counts_in_calibration
 from apexctl.embeddings import Embeddings
 from apexctl.engine.cached_encode import SampleEncoder
+from apexctl.engine.calibrating import store_calibration, warn_of_exports
 from apexctl.engine.checks import run_checks
 from apexctl.engine.learners.base import table_of
 from apexctl.engine.learners.registry import learner_of
 from apexctl.engine.open_run import Plan, Request, begin, open_run
 from apexctl.engine.processes import current_world
 from apexctl.engine.set_aside import set_aside_images
-from apexctl.engine.stages.calibrate import store_calibration, warn_of_exports
 from apexctl.engine.stages.select_k import choose_k
+from apexctl.engine.teaching.revision import inherit_lessons
 from apexctl.engine.training.checkpoints import check_trackers, read_log
 from apexctl.hardware import DeviceChoice
 from apexctl.locations import run_folder
@@ -98,6 +99,7 @@ def complete(request: Request, plan: Plan, reporter: Reporter, *, calibrate: boo
                 _calibrate_by_cross_fitting(run, splits, reporter)
             world.on_main(lambda: is_checked(run) or run_checks(run, model, reporter, splits))
         if run.folder != request.folder:
+            inherit_lessons(run, request.folder, reporter)
             run = world.on_main(lambda: _replace(request.folder, reporter))
     return run
 
