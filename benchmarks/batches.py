@@ -27,7 +27,7 @@ def measure(title: str, images: int, source: Path, output: Path, run: Path) -> N
     """Time the command from a cold process, and note when its first part appears."""
     command = [sys.executable, "-m", "apexctl", "predict", source, "--output", f"{output}/", "--run", run]
     start, first = time.perf_counter(), None
-    process = subprocess.Popen(command, stderr=subprocess.DEVNULL)
+    process = subprocess.Popen(list(map(str, command)), stderr=subprocess.DEVNULL)
     while not (ended := os.wait4(process.pid, os.WNOHANG))[0]:
         first = first or (any(output.glob("*.parquet")) and time.perf_counter() - start)
         time.sleep(0.05)
@@ -48,7 +48,7 @@ def prepare(scratch: Path) -> None:
         write_noise(scratch / "known" / name, 200, seed)
     settings = [f"--set={each}" for each in TINY]
     train = ["train", "--dataset", scratch / "known", "--recipe", "small", "--run", scratch / "run", *settings]
-    subprocess.run([sys.executable, "-m", "apexctl", *train], check=True, capture_output=True)
+    subprocess.run([sys.executable, "-m", "apexctl", *map(str, train)], check=True, capture_output=True)
     for size in SIZES:
         write_noise(scratch / str(size), size, size)
 

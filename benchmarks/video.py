@@ -36,7 +36,7 @@ def write_start(source: Path, target: Path) -> float:
         for packet in islice(original.demux(stream), count):
             packet.stream = copied
             copy.mux(packet)
-        return float(count / stream.average_rate)
+        return float(count / (stream.average_rate or 25))
 
 
 def write_full_hd(source: Path, target: Path) -> Path:
@@ -78,4 +78,4 @@ def speed(videos: Iterable[Path], run: Path) -> None:
 if __name__ == "__main__":
     with TemporaryDirectory() as folder:
         detection(Path(folder))
-        speed([*map(clip, CLIPS), write_full_hd(clip("cars"), Path(folder, "full-hd.mp4"))], Path(folder, "cars"))
+        speed([clip("cars"), write_full_hd(clip("cars"), Path(folder, "full-hd.mp4"))], Path(folder, "cars"))

@@ -128,7 +128,8 @@ def command(
     else:
         again = as_typed(leaving_out={"form", "output", "maps", "check", "as_json"})
         suggest("predict", *map(without_secrets, again), "--report", "flagged.html")
-    if check and summary.flagged + summary.errors:
+    broke_off = predictions.live and predictions.live.broke_off  # so that a supervisor starts it again
+    if broke_off or (check and summary.flagged + summary.errors):
         raise click.exceptions.Exit(1)
 
 

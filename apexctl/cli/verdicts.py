@@ -5,7 +5,8 @@ import io
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, TextIO
 
-from apexctl.cli.terminal import as_cell, remark, show_table, to_json
+from apexctl.cli.terminal import as_cell, remark, show_table
+from apexctl.documents import fields_of, to_json
 from apexctl.errors import counted
 
 if TYPE_CHECKING:
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
     from apexctl.engine.stages.predict import Predictions
     from apexctl.runtime.detector import Verdict
 
+_COLUMNS = ("path", "verdict", "class", "p_value", "score", "error", "prototype", "frame", "time", "boxes")
 _EVENTS_SHOWN = 10
 
 
@@ -36,10 +38,11 @@ def write_verdicts(verdicts: Iterable["Verdict"], form: str, stage: "Predictions
         if isinstance(file, io.TextIOWrapper):
             file.reconfigure(encoding="utf-8", errors="backslashreplace")
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(["path", "verdict", "class", "p_value", "score", "error", "prototype", "frame", "time"])
+        writer.writerow(_COLUMNS)
         for v in verdicts:
-            path, class_ = as_cell(v.path), as_cell(v.class_)
-            writer.writerow([path, v.verdict, class_, v.p_value, v.score, v.error, v.prototype, v.frame, v.time])
+            boxes = None if v.boxes is None else to_json(v.boxes)
+            cells = fields_of(v) | {"path": as_cell(v.path), "class": as_cell(v.class_), "boxes": boxes}
+            writer.writerow(cells[name] for name in _COLUMNS)
             file.flush()
     else:
         _show_table(list(verdicts), stage.detector.run.has_classes, file)

@@ -1,3 +1,5 @@
+import csv
+import io
 import json
 import os
 import shutil
@@ -10,7 +12,8 @@ from random import Random
 import pyarrow
 import pyarrow.parquet
 import pytest
-from support.images import STRANGE, picture, write_classes, write_images
+import support
+from support.images import STRANGE, part, picture, write_classes, write_images
 from support.running import answer, cli, contents, refusal, two_processes
 from support.videos import tiff, write_video
 
@@ -38,7 +41,7 @@ main()
 
 
 def ordered(rows):
-    plain = [{key: value for key, value in row.items() if key != "stamp"} for row in rows]
+    plain = [{key: value for key, value in row.items() if key not in ("stamp", "spare_boxes")} for row in rows]
     return sorted(plain, key=lambda row: (row["path"], row["frame"] is None, row["frame"]))
 
 
@@ -164,6 +167,21 @@ def test_a_large_folder_is_listed_as_it_goes_by_the_same_rules(mixed, monkeypatc
                 in cli("predict", mixed, "--output", f"in/out{limit}/").stderr
             )
         assert stored(f"in/out{limit}") == ordered(expected)
+
+
+def test_boxes_reach_every_format_and_follow_the_verdict_as_a_batch_grows():
+    shutil.copytree(Path(support.__file__).parent / "format-2/defects", "apex-run")
+    Path("in").mkdir()
+    command, seen = ["in", "--false-discovery-rate", 0.2], []
+    for numbers, mark in (([0], (8, 8, 24, 24)), (range(1, 16), None), (range(16, 28), (40, 8, 60, 24))):
+        for number in numbers:
+            part(500 + number, mark=mark).save(f"in/{number:02d}.png")
+        cli("predict", *command, "--output", "out/")
+        assert stored() == unbroken(*command)
+        seen.append((stored()[0]["verdict"], bool(stored()[0]["boxes"])))
+    assert seen == [("ood", True), ("id", False), ("ood", True)]
+    table = csv.DictReader(io.StringIO(cli("predict", *command, "--format", "csv").stdout))
+    assert [json.loads(row["boxes"]) for row in table] == [row["boxes"] for row in stored()]
 
 
 def test_without_pyarrow_the_extra_is_named(run, strangers, monkeypatch):

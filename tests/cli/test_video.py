@@ -16,10 +16,12 @@ from support.running import answer, cli, refusal
 from support.videos import tiff, write_video
 
 from apexctl import Detector
-from apexctl.data.frames.live import LiveStream
+from apexctl.data.frames import live
 from apexctl.data.sources.listing import ReadOptions
 from apexctl.data.sources.lookup import find_source
+from apexctl.engine.located import located_splits
 from apexctl.errors import InputError
+from apexctl.run.record import Run
 
 RATE = 10
 
@@ -72,6 +74,17 @@ def test_without_pyav_a_video_does_not_pass(run, frozen, monkeypatch):
 
 def test_calibrate_takes_a_video(run):
     assert answer("calibrate", clip("fresh.mp4", 120, start=500), "--every", 0.2)["images"] in range(19, 61)
+
+
+def test_no_stretch_of_a_learnt_video_is_both_trained_on_and_held_out(frozen, listener):
+    cli("train", "--dataset", clip("known.mp4", 200), "--recipe", frozen, "--every", 0.2)
+    splits = located_splits(Run.trained(Path("apex-run")), listener)
+    trained, tested = (
+        {int(each.name.partition("#")[2]) // 20 for each in part} for part in (splits.train, splits.test)
+    )
+    assert (len(trained | tested), trained & tested, bool(tested)) == (10, set(), True)
+    again = said(cli("calibrate", "known.mp4", "--every", 0.2, status=2))
+    assert f"Skipped {10 * len(trained)} items (of a training image's group)" in again
 
 
 def test_videos_in_class_folders_are_learnt_but_a_stray_one_among_photos_is_not(listener):
@@ -133,21 +146,23 @@ def test_each_frame_gets_a_map_of_its_own():
 
 
 @pytest.fixture
-def camera():
-    """The address of a stream of 60 frames on loopback, which sends them as fast as it can."""
+def camera(request):
+    """The address of a stream of 60 frames on loopback, which sends them as fast as it can, and may then hang."""
     content = write_video(io.BytesIO(), [scene(index, (64, 64)) for index in range(60)], kind="mpegts").getvalue()
     with socket.create_server(("127.0.0.1", 0)) as server:
 
         def send():
             with suppress(OSError), server.accept()[0] as connection:
                 connection.sendall(content)
+                if getattr(request, "param", None) == "hanging":
+                    connection.recv(1)
 
         threading.Thread(target=send, daemon=True).start()
         yield f"tcp://127.0.0.1:{server.getsockname()[1]}"
 
 
 def test_a_live_stream_drops_what_a_slow_reader_misses(camera):
-    stream, seen = LiveStream(camera), []
+    stream, seen = live.LiveStream(camera), []
     for frame in stream:
         seen.append(frame.index)
         for thread in threading.enumerate():
@@ -161,3 +176,10 @@ def test_every_frame_of_a_live_stream_is_judged_or_counted_as_dropped(camera, ru
     result = cli("predict", camera)
     judged = len(list(csv.DictReader(io.StringIO(result.stdout))))
     assert f"Dropped {60 - judged} frame" in said(result)
+
+
+@pytest.mark.parametrize("camera", ["hanging"], indirect=True)
+def test_a_live_stream_that_falls_silent_ends_in_an_error_row_and_a_failure(camera, run, monkeypatch):
+    monkeypatch.setattr(live, "_PATIENCE", 1.0)
+    *frames, last = csv.DictReader(io.StringIO(cli("predict", camera, status=1).stdout))
+    assert (bool(frames), last["verdict"], last["frame"]) == (True, "error", "")

@@ -43,6 +43,11 @@ class LiveStream:
         if self._failure:
             raise self._failure
 
+    @property
+    def broke_off(self) -> bool:
+        """Whether it ended in a failure, and not by `stop` or at its sender's wish."""
+        return self._failure is not None
+
     def stop(self) -> None:
         """End the iteration, as if the stream had ended. Any thread may call it."""
         with self._changed:

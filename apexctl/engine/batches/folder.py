@@ -18,7 +18,7 @@ from apexctl.data.buckets import Bucket, is_address
 from apexctl.engine.batches.ledger import Ledger, open_ledger
 from apexctl.engine.batches.parts import Ended, LocalFolder, Part, Row, pyarrow
 from apexctl.engine.batches.tally import Summary, Tally
-from apexctl.errors import ApexError, InputError
+from apexctl.errors import ApexError, InputError, counted
 from apexctl.method.statistics.batches import benjamini_hochberg
 from apexctl.method.statistics.calibration import Scores
 from apexctl.progress import Reporter
@@ -70,6 +70,7 @@ class BatchFolder:
         if parts := [key for key in keys if key.endswith(".parquet")]:
             earlier = self._check_owner(RECORD in keys and all(map(_PART.fullmatch, parts)))
             number = 1 + max(int(key.split("-")[1]) for key in parts)
+            self._reporter.note(f"Resuming: {self.store.name} has {counted(len(parts), 'part')} already.")
         return Launch(f"{number:05d}-{uuid.uuid4().hex[:8]}", {**names, **earlier})
 
     def claim(self, launch: Launch) -> None:
@@ -140,8 +141,7 @@ class BatchFolder:
 
     def _settle(self, key: str, superseded: set[int], limit: float) -> None:
         if part := Part.from_bytes(self.store.read(key)):
-            kept = (row for position, row in enumerate(part.rows) if position not in superseded)
-            rows = [row if row.p_value is None else row._replace(verdict=decide(row.p_value, limit)) for row in kept]
+            rows = [row.decided(limit) for position, row in enumerate(part.rows) if position not in superseded]
             if rows != part.rows:
                 self.store.write(key, Part(rows, part.ended).to_bytes())
 

@@ -8,6 +8,8 @@ from typing import Any
 from apexctl.data.samples import Sample, identify, one_of_each, shuffled
 from apexctl.data.sources.listing import ReadOptions, report_skipped
 from apexctl.data.sources.lookup import Source, find_source
+from apexctl.data.splits.grouping import outside_groups
+from apexctl.data.splits.groups import join_groups
 from apexctl.data.splits.leaks import mark_copies
 from apexctl.engine.cached_encode import SampleEncoder
 from apexctl.engine.calibrating import store_calibration, warn_of_exports
@@ -105,6 +107,7 @@ def _fresh_images(source: Source, run: Run, reporter: Reporter) -> list[Sample]:
     if run.groups_near_copies:
         parts = mark_copies(parts, reporter)
     train, left_out, test, offered = parts
+    offered = outside_groups(offered, train, "of a training image's group", reporter)
     tested = {sample.picture for sample in test}
     barred = {sample.picture: "of a class left out" for sample in left_out}
     barred |= {sample.picture: "a training image, or a copy of one" for sample in train}
@@ -120,4 +123,4 @@ def _fresh_images(source: Source, run: Run, reporter: Reporter) -> list[Sample]:
         report_skipped(((s.name, "a test image") for s in unseen if s.picture in tested), reporter)
     else:
         reporter.warn("These are the run's test images, so the test split can no longer check the false-alarm rate.")
-    return fresh or unseen
+    return join_groups(fresh or unseen)
