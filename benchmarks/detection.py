@@ -1,31 +1,33 @@
-"""Detection on five tasks: with labels, without them, and with strangers hidden among the training images."""
+"""Detection on each task: with labels, without them, and with strangers hidden among the training images."""
 
 import argparse
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from dataclasses import replace
 from itertools import chain, compress, zip_longest
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
 import torch
-from apexctl.engine.features import SharedExtractor
-from apexctl.judge import Judge, stored_evidence
-from torch import Tensor
 
+from apexctl.building.fitted_scorer import FittedScorer
+from apexctl.building.stored import read_encoder, read_head, read_training_data
 from apexctl.data.samples import Sample
-from apexctl.engine.ood_sets import choose_images
+from apexctl.engine.cached_encode import SampleEncoder
 from apexctl.engine.open_run import Request, make_plan
+from apexctl.engine.processes import current_world
 from apexctl.engine.stages.train import complete
 from apexctl.method.statistics.metrics import detection_metrics
 from apexctl.progress import SILENT
 from apexctl.recipe import Settings, parse_assignments
 from apexctl.run.record import Run
 from benchmarks import peers
-from benchmarks.peers import Score
+from benchmarks.peers import Images, Score
 from benchmarks.tasks import Task, tasks, write_table
 
 STRANGERS = 0.02
+PARTS = ("unlabelled", "peers", "strangers")
 Row = tuple[str, str, float]
 """A table's title, a row's name, and its figure."""
 
@@ -35,81 +37,101 @@ def trained(folder: Path, dataset: str, recipe: str, settings: Settings) -> Run:
     return complete(request, make_plan(request), SILENT, calibrate=False)
 
 
-def ours(run: Run, scorer: str = "fusion") -> Score:
-    head = run.read_model()[1]
-    own = scorer == run.recipe.verdict_scorer
-    judge = (
-        Judge.load(run, head) if own else Judge.fit(stored_evidence(run, head, run.recipe), head, run.recipe, scorer)
-    )
-    return lambda readouts: judge(readouts).scores
+def ours(run: Run, name: str | None = None) -> Score:
+    """The scorer behind the run's verdicts; or else the one of this name, without the trial's weights."""
+    head = read_head(run)
+    if name is None:
+        scorer = FittedScorer.load(run, head)
+    else:
+        data = replace(read_training_data(run, head, run.recipe), weights={})
+        scorer = FittedScorer.fit(data, head, run.recipe, name)
+    return lambda images: scorer(images).scores
 
 
-def figures(score: Score, known: Tensor, ood: list[Tensor]) -> np.ndarray:
+def figures(score: Score, known: Images, *ood: Images) -> np.ndarray:
     """AUROC and FPR95, as means over the OOD sets."""
     known_scores = score(known)
-    metrics = [detection_metrics(known_scores, score(readouts), resamples=1) for readouts in ood]
+    metrics = [detection_metrics(known_scores, score(images), resamples=1) for images in ood]
     return np.mean([(each.auroc, each.fpr95) for each in metrics], axis=0)
 
 
-def measure(task: Task, recipe: str, settings: Settings, only_ours: bool, folder: Path) -> Iterator[Row]:
-    run = trained(folder / "labelled", task.dataset, recipe, task.settings | settings)
-    sets = [choose_images(run, [name], None, n, task.id_limit or 10**9, SILENT) for name, n in task.ood.items()]
-    samples = [images for each in sets for images in each.ood.values()]
-    extractor, (readouts, labels, _) = SharedExtractor.of(run.read_model()[0]), run.read_features()
-    known, *ood = (extractor.exactly(images, "", SILENT) for images in (sets[0].known, *samples))
+def our_rows(run: Run, title: str, sets: list[Images]) -> Iterator[Row]:
+    auroc, fpr95 = figures(ours(run), *sets)
+    yield from ((title, "apexctl fusion", auroc), ("FPR95 of fusion", title.lower(), fpr95))
+    yield title, "the same with no trial", figures(ours(run, "fusion"), *sets)[0]
+    if trial := run.trial:
+        yield f"The trial, {title.lower()}", "estimate", trial.auroc
+        yield from ((f"The trial, {title.lower()}", each.name, 100 * each.share) for each in trial.candidates)
 
-    auroc, fpr95 = figures(ours(run), known, ood)
-    yield from (("With labels", "apexctl fusion", auroc), ("FPR95 of fusion", "with labels", fpr95))
-    if only_ours:
+
+def peer_rows(run: Run, sets: list[Images]) -> Iterator[Row]:
+    embeddings, labels, _ = run.read_features()
+    train = embeddings.map(torch.from_numpy)
+    others = [(f"apexctl {name}", ours(run, name)) for name in ("paos", "knn")]
+    for name, score in chain(others, peers.with_labels(train, torch.from_numpy(labels))):
+        yield "With labels", name, figures(score, *sets)[0]
+    for name, score in peers.without_labels(train, run.recipe.seed):
+        yield "Without labels", name, figures(score, *sets)[0]
+
+
+def measure(task: Task, recipe: str, settings: Settings, parts: Collection[str], folder: Path) -> Iterator[Row]:
+    settings = task.sampling | settings
+    run = trained(folder / "labelled", task.dataset, recipe, task.settings | settings)
+    samples, encoder = task.images(run), SampleEncoder(read_encoder(run), current_world(), SILENT)
+    sets = [encoder.encode(images, "").map(torch.from_numpy) for images in samples]
+    yield from our_rows(run, "With labels", sets)
+    yield from peer_rows(run, sets) if "peers" in parts else ()
+    if "unlabelled" not in parts:
         return
-    for name, score in [("apexctl paos", ours(run, "paos")), *peers.with_labels(readouts, labels)]:
-        yield "With labels", name, figures(score, known, ood)[0]
-    for name, score in peers.without_labels(readouts, run.recipe.seed):
-        auroc = figures(score, known, ood)[0]
-        yield from ((title, name, auroc) for title in ("With labels", "Without labels"))
 
     def unlabelled(name: str, images: list[Sample]) -> Run:
         table = write_table(folder / f"{name}.csv", ((sample.path, "known", "train") for sample in images))
         return trained(folder / name, table, recipe, settings | {"test_fraction": 0, "calibration_fraction": 0})
 
     train = run.read_splits().train
-    clean = ours(unlabelled("clean", train))
-    auroc, fpr95 = figures(clean, known, ood)
-    yield from (("Without labels", "apexctl fusion", auroc), ("FPR95 of fusion", "without labels", fpr95))
+    clean = unlabelled("clean", train)
+    yield from our_rows(clean, "Without labels", sets)
+    if "strangers" not in parts:
+        return
 
     # The strangers come from the OOD sets in turn, and are not among the images that either run is then tested on.
-    mixed = [[each[i] for i in torch.randperm(len(each))] for each in samples]
+    mixed = [[each[i] for i in torch.randperm(len(each))] for each in samples[1:]]
     hidden = set([*filter(None, chain(*zip_longest(*mixed)))][: round(STRANGERS * len(train))])
-    rest = [each[[sample not in hidden for sample in images]] for each, images in zip(ood, samples, strict=True)]
+    rest = [each[[sample not in hidden for sample in images]] for each, images in zip(sets, samples, strict=True)]
     dirty, title = unlabelled("dirty", [*train, *hidden]), "With 2% of strangers"
-    named = {sample.digest for sample in compress(dirty.read_splits().train, (~dirty.read_features()[2]).tolist())}
-    yield title, "AUROC lost", figures(clean, known, rest)[0] - figures(ours(dirty), known, rest)[0]
-    yield title, "strangers named, %", 100 * np.mean([sample.digest in named for sample in hidden])
-    yield title, "known images named, %", 100 * np.mean([sample.digest in named for sample in train])
+    aside = {sample.digest for sample in compress(dirty.read_splits().train, ~dirty.read_features().trusted)}
+    yield title, "AUROC lost", figures(ours(clean), *rest)[0] - figures(ours(dirty), *rest)[0]
+    yield title, "strangers set aside, %", 100 * np.mean([sample.digest in aside for sample in hidden])
+    yield title, "known images set aside, %", 100 * np.mean([sample.digest in aside for sample in train])
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--recipe", default="frozen")
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--tasks", nargs="+")
-    parser.add_argument("--no-peers", action="store_true", help="only fusion, with labels")
-    options, tables = parser.parse_args(), defaultdict(lambda: defaultdict(list))
+    parser.add_argument("--parts", nargs="*", choices=PARTS, default=PARTS, help="beside fusion with labels")
+    options, tables = parser.parse_args(), defaultdict(lambda: defaultdict(lambda: defaultdict(list)))
     with TemporaryDirectory() as scratch:
         chosen = {name: task for name, task in tasks(Path(scratch)).items() if name in (options.tasks or [name])}
-        for task, seed in ((task, seed) for task in chosen.values() for seed in range(options.seeds)):
-            settings = parse_assignments(options.set) | {"seed": seed, "subset_seed": 0}
+        for task, seed in ((task, seed) for task in chosen for seed in options.seeds):
+            # Every seed has the same images, so the peers and the hidden strangers need only one.
+            parts = set(options.parts) - (set() if seed == options.seeds[0] else {"peers", "strangers"})
+            settings = parse_assignments(options.set) | {"seed": seed}
             with TemporaryDirectory() as folder:
-                for title, name, figure in measure(task, options.recipe, settings, options.no_peers, Path(folder)):
-                    tables[title][name].append(figure)
+                for title, name, figure in measure(chosen[task], options.recipe, settings, parts, Path(folder)):
+                    tables[title][name][task].append(figure)
 
     for title, rows in tables.items():
-        print(f"\n| {title} | {' | '.join(chosen)} | Mean |")
-        for name, values in rows.items():
-            by_task = np.reshape(values, (-1, options.seeds))
-            cells = [f"{each.mean():.2f} ± {each.std(ddof=1):.2f}" for each in (*by_task, by_task.mean(0))]
-            print(f"| {name} | {' | '.join(cells)} |")
+        print(f"\n| {title} | {' | '.join(chosen)} |")
+        for name, by_task in rows.items():
+            print(f"| {name} | {' | '.join(_cell(by_task[task]) for task in chosen)} |")
+
+
+def _cell(values: list[float]) -> str:
+    spread = f" ± {np.std(values, ddof=1):.2f}" if len(values) > 1 else ""
+    return f"{np.mean(values):.2f}{spread}" if values else "–"
 
 
 if __name__ == "__main__":

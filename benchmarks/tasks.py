@@ -31,6 +31,11 @@ class Task:
     settings: Settings = field(default_factory=dict)
     id_limit: int | None = None
 
+    @property
+    def sampling(self) -> Settings:
+        """A task that takes only some of a set's images takes the same ones for every seed."""
+        return {"subset_seed": 0} if any(self.ood.values()) else {}
+
     def images(self, run: Run) -> list[list[Sample]]:
         """The known test images, and then each OOD set."""
         sets = [choose_images(run, [name], None, n, self.id_limit or 10**9, SILENT) for name, n in self.ood.items()]

@@ -1,5 +1,6 @@
 """Everything after the encoder, in torch: from embeddings to a class and a score. It always runs on the CPU."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Self
 
@@ -40,11 +41,12 @@ def training_data(
     head: Head,
     prototypes: RatedPrototypes[Tensor] | None,
     recipe: Recipe,
+    weights: Mapping[str, float],
 ) -> TrainingData:
     classifier = (
         (head.linear.weight.detach(), head.linear.bias.detach()) if isinstance(head, LinearClassifier) else None
     )
-    return TrainingData(scorer_input(embeddings, head, recipe), labels, recipe, prototypes, classifier)
+    return TrainingData(scorer_input(embeddings, head, recipe), labels, recipe, prototypes, classifier, weights)
 
 
 def _anchors(data: TrainingData, head: Head) -> tuple[Tensor, Tensor]:

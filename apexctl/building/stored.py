@@ -59,4 +59,4 @@ def read_training_data(run: Run, head: Head, recipe: Recipe) -> TrainingData:
     """The training images that the run learnt from, seen under the scoring settings of `recipe`."""
     embeddings, labels, trusted = run.read_features()
     kept = embeddings[trusted].map(torch.from_numpy)
-    return training_data(kept, torch.from_numpy(labels[trusted]), head, read_prototypes(run), recipe)
+    return training_data(kept, torch.from_numpy(labels[trusted]), head, read_prototypes(run), recipe, run.trial_weights)

@@ -65,6 +65,8 @@ def show_training(result: "Training") -> None:
         learnt += f" with {counted(result.prototypes, 'prototype')}" if result.prototypes else ""
         where = counted(result.processes, "process")
         say(f"Trained {learnt} for {counted(result.epochs, 'epoch')} in {where}; final loss {result.loss:.3f}.", "bold")
+    if result.trial:
+        say(result.trial.sentence())
     if result.foreign:
         say(
             f"Set aside {counted(len(result.foreign), 'image')}, blank or far from all the rest, to neither train nor "

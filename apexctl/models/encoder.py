@@ -154,7 +154,7 @@ def build_encoder(recipe: Recipe, native_size: int, *, reporter: Reporter = SILE
         backbone = PatchBackbone(backbone, recipe.patch_layers, recipe.patch_pitch)
         across = recipe.image_size // backbone.patch
         decode_size = across * math.ceil(decode_size / across)
-    if recipe.has_trial and isinstance(backbone, HubBackbone):
+    if recipe.trial and isinstance(backbone, HubBackbone):
         backbone.read_middle_layers()
     if recipe.frozen:
         backbone.requires_grad_(False)

@@ -72,7 +72,7 @@ class Recipe(
     @property
     def has_trial(self) -> bool:
         """Whether a trial on the training images is to weigh fusion's embeddings."""
-        return self.trial and not self.patch_layers and "fusion" in self.fitting_scorers()
+        return self.trial and self.verdict_scorer == "fusion"
 
     @property
     def learns_one_class(self) -> bool:

@@ -17,6 +17,7 @@ from apexctl.data.splits import Splits
 from apexctl.embeddings import Arrays, Embeddings
 from apexctl.errors import InputError, needing_full_install
 from apexctl.method.ratings import RatedPrototypes
+from apexctl.method.trial.result import Trial
 from apexctl.run.files import (
     BACKBONE,
     CHECKPOINT,
@@ -73,6 +74,7 @@ class Record:
     processes: int | None = None
     device: str | None = None
     encoder: dict[str, Any] | None = None
+    trial: dict[str, Any] | None = None
     graphs: dict[str, str] = field(default_factory=dict)
     checksums: dict[str, str] = field(default_factory=dict)
 
@@ -152,6 +154,19 @@ class Run:
     def settings(self) -> "Recipe":
         """The recipe's plain values as they are stored, without its methods, and without loading torch."""
         return cast("Recipe", SimpleNamespace(**self.record.settings))
+
+    @property
+    def trial(self) -> Trial | None:
+        """What the trial on the training images found, if there was one."""
+        try:
+            return Trial.from_record(self.record.trial) if self.record.trial else None
+        except (KeyError, TypeError) as error:
+            raise InputError(f"{self.folder / RECORD} is damaged ({error}). {RESTORE}") from error
+
+    @property
+    def trial_weights(self) -> dict[str, float]:
+        """The weights of fusion's embeddings. Every refit of the scorer keeps them."""
+        return self.trial.weights if self.trial else {}
 
     @property
     def has_classes(self) -> bool:

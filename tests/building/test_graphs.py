@@ -33,7 +33,7 @@ def fitted(name, **settings):
     if objective != "csi":
         embeddings = Embeddings(**embeddings.named() | {"turns": None})
     learnt = HeadLearner(recipe, SILENT).fit(ImageTable(embeddings, labels, torch.arange(90)), [2, 1, 3])
-    data = training_data(embeddings, labels, learnt.head, learnt.prototypes, recipe)
+    data = training_data(embeddings, labels, learnt.head, learnt.prototypes, recipe, {"h": 0.3, "patch_mean": 0.2})
     return FittedScorer.fit(data, learnt.head.requires_grad_(False), recipe, name)
 
 

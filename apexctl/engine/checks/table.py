@@ -6,6 +6,7 @@ from dataclasses import replace
 from apexctl.data.splits import Splits
 from apexctl.engine.checks.false_alarms import check_false_alarms
 from apexctl.engine.checks.made_up import check_made_up
+from apexctl.engine.checks.new_classes import check_new_classes
 from apexctl.engine.checks.recall import check_recall
 from apexctl.engine.checks.subject import Subject
 from apexctl.engine.checks.threshold import check_threshold
@@ -20,6 +21,7 @@ CHECKS: dict[str, Callable[[Subject], Outcome]] = {
     "false alarms": check_false_alarms,
     "threshold": check_threshold,
     "made-up pictures": check_made_up,
+    "new classes": check_new_classes,
     "recall": check_recall,
 }
 

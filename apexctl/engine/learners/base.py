@@ -1,8 +1,8 @@
 """What every kind of run can do."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,6 +19,8 @@ from apexctl.engine.learners.learnt import ImageTable, Learnt
 from apexctl.engine.processes import current_world
 from apexctl.method.statistics.calibration import Scores
 from apexctl.method.statistics.outliers import HOT, far_clear, find_outliers
+from apexctl.method.trial.result import Trial
+from apexctl.method.trial.weighing import run_trial
 from apexctl.models.encoder import build_encoder
 from apexctl.progress import Reporter
 from apexctl.recipe import Recipe
@@ -51,6 +53,8 @@ class Learner(ABC):
 
     recipe: Recipe
     reporter: Reporter
+    weights: Mapping[str, float] = field(default_factory=dict)
+    """What the run's trial gave each embedding, once it has had one."""
 
     @staticmethod
     @abstractmethod
@@ -66,6 +70,14 @@ class Learner(ABC):
     @abstractmethod
     def learn(self, splits: Splits, choose_k: ChooseK, folder: Path) -> Trained:
         """Learn from the training split. Checkpoints and the log go into `folder`."""
+
+    def trial(self, splits: Splits, learnt: Learnt) -> Trial | None:
+        """What fusion should go by, found among the images that were learnt from."""
+        images = learnt.images[learnt.trusted]
+        with self.reporter.task("Finding out what to go by"):
+            return current_world().on_main(
+                lambda: run_trial(images.embeddings, images.labels, images.groups, self.recipe)
+            )
 
     def cross_fit(self, images: ImageTable, choose_k: ChooseK, cross_fitted: Arrays | None) -> CrossFit | None:
         """Calibration scores from the training images themselves; None if learning is too costly to repeat."""

@@ -16,6 +16,7 @@ from apexctl.embeddings import Arrays
 from apexctl.engine.learners.base import ChooseK, CrossFit, Learner, Trained
 from apexctl.engine.learners.learnt import ImageTable, Learnt
 from apexctl.method.folds import FOLDS, assign_folds
+from apexctl.method.scorers.distance import knn_neighbour
 from apexctl.method.scorers.fusion import weight_of_labels
 from apexctl.models.encoder import TorchEncoder
 from apexctl.models.int8_encoder import in_int8
@@ -51,16 +52,16 @@ class FrozenLearner(Learner):
         judged = images.embeddings if cross_fitted is None else cross_fitted.map(torch.from_numpy)
         counted = rows < len(judged) if images.counted is None else images.counted & (rows < len(judged))
         fold = assign_folds(images.labels, images.groups)
-        # A fold's scores stand in for the final ones, so it keeps their mix of terms and their number of modes.
+        # A fold's scores stand in for the final ones, so it keeps their mix of terms, neighbour and number of modes.
         weight = weight_of_labels(normalize(images.embeddings.h, dim=1), images.labels, recipe)
-        found = []
+        kept, found = {"label_weight": weight, "knn_k": knn_neighbour(images.labels, recipe)}, []
         with self.reporter.task("Calibrating by cross-fitting", FOLDS) as advance:
             for held in (fold == index for index in range(FOLDS)):
                 if len(scored := rows[held & counted]):
                     mode_size = recipe.mode_size * float((~held).double().mean())
-                    alike = recipe.with_settings({"label_weight": weight, "mode_size": mode_size})
-                    scorer = replace(self, recipe=alike, reporter=SILENT).fit(images[~held], k).scorer(alike)
-                    found.append(CrossFit(scored, scorer(judged[scored]).scores))
+                    alike = recipe.with_settings(kept | {"mode_size": mode_size})
+                    learnt = replace(self, recipe=alike, reporter=SILENT).fit(images[~held], k)
+                    found.append(CrossFit(scored, learnt.scorer(alike, self.weights)(judged[scored]).scores))
                 advance()
         if not found:
             return None

@@ -1,5 +1,6 @@
 """What a learner is given, and what it leaves behind."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Self
 
@@ -54,8 +55,8 @@ class Learnt:
         return cls(head, rated, images, torch.ones_like(images.labels, dtype=torch.bool))
 
     @torch.no_grad()
-    def scorer(self, recipe: Recipe) -> FittedScorer:
-        """The recipe's scorer, fitted."""
+    def scorer(self, recipe: Recipe, weights: Mapping[str, float]) -> FittedScorer:
+        """The recipe's scorer, fitted with the `weights` of the run's trial."""
         images = self.images[self.trusted]
-        data = training_data(images.embeddings, images.labels, self.head, self.prototypes, recipe)
+        data = training_data(images.embeddings, images.labels, self.head, self.prototypes, recipe, weights)
         return FittedScorer.fit(data, self.head, recipe, recipe.verdict_scorer)

@@ -9,14 +9,17 @@ from apexctl.data.pixel_cache import decode_all
 from apexctl.data.splits import Splits
 from apexctl.engine.learners.base import ChooseK, Learner, Trained
 from apexctl.engine.learners.head import finish
+from apexctl.engine.learners.learnt import Learnt
 from apexctl.engine.processes import current_world
 from apexctl.engine.training.checkpoints import Journal
 from apexctl.engine.training.loop import run_loop
 from apexctl.engine.training.pace import warn_if_slow
 from apexctl.engine.training.step import Trainer
 from apexctl.engine.training.views import PixelViews
+from apexctl.method.trial.result import Trial
 from apexctl.models.encoder import TorchEncoder
 from apexctl.models.heads import build_head
+from apexctl.progress import SILENT
 from apexctl.recipe import Recipe
 
 
@@ -40,3 +43,8 @@ class NetworkLearner(Learner):
         images = self.encode(encoder.eval(), splits)
         # Outliers show only once the backbone has trained, so only the scorer can be spared them.
         return Trained(encoder, replace(finish(trainer, images, reporter), trusted=~self.outliers(images)))
+
+    def trial(self, splits: Splits, learnt: Learnt) -> Trial | None:
+        """On the backbone as it was before training: the trained one has seen every class that a trial leaves out."""
+        untrained = replace(self, reporter=SILENT).encoder(splits)
+        return super().trial(splits, replace(learnt, images=self.encode(untrained, splits)))

@@ -12,4 +12,5 @@ LEARNERS: list[type[Learner]] = [NetworkLearner, PatchLearner, OneClassLearner, 
 
 
 def learner_of(run: Run, reporter: Reporter) -> Learner:
-    return next(kind for kind in LEARNERS if kind.suits(run.recipe, len(run.classes)))(run.recipe, reporter)
+    kind = next(kind for kind in LEARNERS if kind.suits(run.recipe, len(run.classes)))
+    return kind(run.recipe, reporter, run.trial_weights)

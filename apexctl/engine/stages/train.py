@@ -1,6 +1,6 @@
 """The train stage: choose K if need be, train or resume, fit the scorer, calibrate, check."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import partial
 from itertools import compress
 from pathlib import Path
@@ -26,6 +26,7 @@ from apexctl.engine.teaching.revision import inherit_lessons
 from apexctl.engine.training.checkpoints import check_trackers, read_log
 from apexctl.hardware import DeviceChoice
 from apexctl.locations import run_folder
+from apexctl.method.trial.result import Trial
 from apexctl.progress import SILENT, Reporter
 from apexctl.recipe import Settings
 from apexctl.run.calibration import count_calibration_images
@@ -57,6 +58,7 @@ class Training:
     device: str | None
     foreign: list[str]
     grouped_by: str
+    trial: Trial | None
     checks: list[Check]
 
 
@@ -119,12 +121,13 @@ def _k(run: Run, splits: Splits, reporter: Reporter, h: Tensor | None) -> list[i
 def _train(run: Run, splits: Splits, reporter: Reporter) -> None:
     world = current_world()
     torch.manual_seed(run.recipe.seed)
-    encoder, learnt, cross_fitted = learner_of(run, reporter).learn(
-        splits, partial(_k, run, splits, reporter), run.folder
-    )
+    learner = learner_of(run, reporter)
+    encoder, learnt, cross_fitted = learner.learn(splits, partial(_k, run, splits, reporter), run.folder)
+    trial = learner.trial(splits, learnt) if run.recipe.has_trial else None
+    run.record.trial = asdict(trial) if trial else None
 
     def store() -> Run:
-        learnt.scorer(run.recipe).save(run)
+        learnt.scorer(run.recipe, run.trial_weights).save(run)
         write_model(run, encoder, learnt.head)
         embeddings, labels = learnt.images.embeddings.map(Tensor.numpy), learnt.images.labels.numpy()
         run.write_features(TrainingImages(embeddings, labels, learnt.trusted.numpy()), cross_fitted)
@@ -178,5 +181,6 @@ def _summary(run: Run) -> Training:
         device=run.record.device,
         foreign=[sample.name for sample in set_aside_images(run, splits)],
         grouped_by=splits.grouped_by,
+        trial=run.trial,
         checks=read_checks(run),
     )

@@ -140,7 +140,7 @@ class Refit:
 
     def _fitted(self, learnt: Learnt) -> FittedScorer:
         with self.reporter.task("Fitting the scorer"):
-            return learnt.scorer(self.run.recipe)
+            return learnt.scorer(self.run.recipe, self.run.trial_weights)
 
     @cached_property
     def unseen_scores(self) -> Scores:

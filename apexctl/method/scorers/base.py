@@ -1,7 +1,7 @@
 """What a scorer learns from, and what it is given to score."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 from torch import Tensor
@@ -37,6 +37,8 @@ class TrainingData:
     constants: ScorerConstants
     prototypes: RatedPrototypes[Tensor] | None = None
     classifier: tuple[Tensor, Tensor] | None = None
+    weights: Mapping[str, float] = field(default_factory=dict)
+    """What the run's trial gave each embedding."""
 
 
 class Scorer(NamedTuple):

@@ -1,18 +1,22 @@
 """Our own scorer for pretrained backbones. It asks the labels, the modes and the neighbours, as each deserves.
 
-    S = −w · T log Σ_c exp(e_c / T)  −  (1 − w) · (mean over scales of max_m r_m  +  neighbours)
+    S = −w · T log Σ_c exp(e_c / T)  −  (1 − w) · (mean over scales of max_m r_m  +  neighbours)  +  Σ_v a_v log d_v
     e_c = max_k (z · p_k^c) / Q_C(p_k^c)  +  r_c
 
 r is a kernel ridge regression from the backbone's readouts onto a class c or a mode m. e_c asks it to agree with the
 prototypes on one class; dividing by cohesion spares a loose class a penalty for its variety. That works where a class
 is one kind of thing. Where it is many, or there are no labels, w falls to 0 and modes take the classes' place.
+
+That is the base. d_v is the Mahalanobis distance in an embedding v, and a trial on the training images gives each a_v.
 """
 
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from apexctl.embeddings import Embeddings
 from apexctl.method.clusters import modes
+from apexctl.method.gaussians import Gaussians, fit_gaussians, mahalanobis
 from apexctl.method.neighbours import discounts, label_weight
 from apexctl.method.prototypes import prototype_slots
 from apexctl.method.scorers.base import ScorerInput, State, TrainingData
@@ -45,6 +49,33 @@ def _slots(counts: list[int]) -> Tensor:
 
 
 def fit_fusion(data: TrainingData) -> State:
+    state = dict(fit_base(data))
+    for name, weight in data.weights.items():
+        state |= fit_distance(data.features.embeddings, data.labels, name) | {f"{name}.weight": torch.tensor(weight)}
+    return state
+
+
+def score_fusion(state: State, features: ScorerInput) -> Tensor:
+    score = score_base(state, features)
+    for name in features.embeddings.named():
+        if f"{name}.weight" in state:
+            score = score + state[f"{name}.weight"] * log_distance(state, features.embeddings, name)
+    return score
+
+
+def fit_distance(embeddings: Embeddings[Tensor], labels: Tensor, name: str) -> dict[str, Tensor]:
+    """The classes' Gaussians in the embedding of this name."""
+    gaussians = fit_gaussians(normalize(embeddings.named()[name], dim=1), labels)
+    return {f"{name}.{field}": tensor for field, tensor in gaussians._asdict().items()}
+
+
+def log_distance(state: State, embeddings: Embeddings[Tensor], name: str) -> Tensor:
+    """log d_v. The distance itself has so long a tail that a few known images would set the threshold."""
+    gaussians = Gaussians(*(state[f"{name}.{field}"] for field in Gaussians._fields))
+    return mahalanobis(normalize(embeddings.named()[name], dim=1), gaussians).clamp(min=1e-6).log()
+
+
+def fit_base(data: TrainingData) -> State:
     rated, readouts, labels = data.prototypes, _unit_embeddings(data.features), data.labels
     assert rated is not None
     total = rated.samples * rated.cohesion
@@ -70,7 +101,7 @@ def fit_fusion(data: TrainingData) -> State:
     return state | {"landmarks": landmarks, "coefficients": coefficients}
 
 
-def score_fusion(state: State, features: ScorerInput) -> Tensor:
+def score_base(state: State, features: ScorerInput) -> Tensor:
     readouts = _unit_embeddings(features).transpose(0, 1)
     votes = (kernel(readouts, state["landmarks"]) @ state["coefficients"]).mean(dim=0)
     resemblance = (features.outputs @ state["prototypes"].T)[:, state["slots"]].amax(dim=2)

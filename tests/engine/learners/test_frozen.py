@@ -26,7 +26,7 @@ def test_the_mean_false_alarm_rate_is_the_chosen_one_or_lower(method, classes):
         (embeddings, kinds), (held, _), (fresh, _) = draw(centres, 120), draw(centres, 199), draw(centres, 1000)
         images = ImageTable(embeddings, kinds % classes, torch.arange(120))
         learner = (HeadLearner if classes > 1 else OneClassLearner)(recipe, SILENT)
-        scorer = learner.fit(images, k).scorer(recipe)
+        scorer = learner.fit(images, k).scorer(recipe, {})
         calibration = scorer(held) if method == "held-out" else learner.cross_fit(images, lambda _: k, None)
         p = torch.from_numpy(p_values(scorer(fresh).scores, calibration.scores))
         flagged.append((p[:, None] <= RATES).double().mean(0))

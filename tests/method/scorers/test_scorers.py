@@ -35,7 +35,7 @@ class Toy:
     def logits(self, x):
         return x @ self.weight.T + self.bias
 
-    def score(self, name, x, **settings):
+    def score(self, name, x, weights=(), **settings):
         scorer, recipe = SCORERS[name], Recipe(quality="exact", **settings)
 
         def features(x):
@@ -47,7 +47,7 @@ class Toy:
                 3 * x,
             )
 
-        data = TrainingData(features(self.x), self.labels, recipe, self.rated, (self.weight, self.bias))
+        data = TrainingData(features(self.x), self.labels, recipe, self.rated, (self.weight, self.bias), dict(weights))
         return scorer.score(scorer.fit(data), features(x))
 
 
@@ -77,8 +77,8 @@ def test_the_prototype_score_is_half_the_squared_distance_to_the_nearest():
 
 def test_the_patch_score_is_the_mean_of_the_ten_hottest_unless_the_whole_image_is_far_out():
     toy = Toy(classes=2, spread=0.05)
-    assert toy.score("patches", toy.x).tolist() == [14.5] * len(toy.x)
-    assert toy.score("patches", toy.probes).min() > 2 * 14.5
+    assert toy.score("patches", toy.x).tolist() == [4.5] * len(toy.x)
+    assert toy.score("patches", toy.probes).min() > 2 * 4.5
 
 
 @pytest.mark.parametrize("name", SCORERS)
@@ -182,6 +182,16 @@ def test_fusion_blends_in_modes_and_neighbours_by_its_formula(weight):
         expected += factor * np.sort(probes @ x.T - np.maximum(reach, np.quantile(reach, 0.1)) / 2)[:, -3:].mean(1)
     expected = weight * toy.score("fusion", toy.probes).numpy() - (1 - weight) * expected
     np.testing.assert_allclose(toy.score("fusion", toy.probes, label_weight=weight), expected, atol=1e-4)
+
+
+def test_fusion_adds_each_weighted_log_distance():
+    toy = Toy()
+    x, probes = (normalize(each + 1, dim=1).double() for each in (toy.x, toy.probes))
+    means = class_means(x, toy.labels)
+    gaussian = LedoitWolf(assume_centered=True).fit(x - means[toy.labels])
+    distance = np.min([gaussian.mahalanobis(probes - mean) for mean in means], axis=0)
+    added = toy.score("fusion", toy.probes, {"patch_mean": 0.7}) - toy.score("fusion", toy.probes)
+    np.testing.assert_allclose(added, 0.7 * np.log(distance), atol=1e-3)
 
 
 def test_fewer_landmarks_approximate_the_exact_ridge_and_keep_a_rare_class():
