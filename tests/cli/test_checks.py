@@ -29,6 +29,7 @@ def failed(result):
 
 def test_a_clean_folder_passes_in_near_silence(run):
     result = cli("train", "--check")
+    assert "Checks passed: false alarms (" in result.stdout
     assert "FAILED" not in result.stdout
     assert "Set aside" not in result.stdout
     statuses = {check["name"]: check["status"] for check in answer("train")["checks"]}
@@ -69,6 +70,18 @@ def test_a_few_strangers_are_set_aside_or_else_named_for_setting_the_threshold(t
     result = train("--set=test_fraction=0", "--set=set_aside=false", "--force")
     assert sorted(Path(name).stem for name in result["checks"]["threshold"]["images"]) == ["black"]
     assert "threshold" in failed(result)
+
+
+def test_calibrate_sets_aside_blank_frames_and_skips_the_groups_that_trained(train):
+    for folder, numbers in (("set", range(28)), ("fresh", range(27, 51))):
+        Path(folder).mkdir()
+        for number in numbers:
+            picture(0, number + 100 * len(folder)).save(f"{folder}/part{number}_{folder}.png")
+    Image.new("RGB", (32, 32)).save("fresh/black.png")
+    train("--set=test_fraction=0", "--group-by", r"part(\d+)")
+    result = cli("calibrate", "fresh", "--json")
+    assert json.loads(result.stdout)["images"] == 23
+    assert all(name in result.stderr for name in ("black.png", "part27_fresh.png"))
 
 
 def test_a_detector_that_knows_blank_and_noisy_pictures_fails(train):

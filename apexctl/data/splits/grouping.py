@@ -104,7 +104,7 @@ def _choose(
             "and new images will show others, say so with --group-by."
         )
     elif thumbnails and shown.by == "content":
-        reporter.note("Groups: none show in the names or their order, so the images are split by content.")
+        reporter.note("Groups: none show, so the images are split by content.")
     return shown.by, shown.name_of
 
 

@@ -20,7 +20,7 @@ def check_made_up(subject: Subject) -> Outcome:
     passed = [name for name, is_flagged in flagged.items() if not is_flagged]
     share = 1 - len(passed) / len(flagged)
     finding = f"It flags {len(flagged) - len(passed)} of {len(flagged)} blank, noisy and foreign pictures"
-    finding += f", but not {' or '.join(passed)}." if passed else "."
+    finding += f", and takes these for known: {', '.join(passed)}." if passed else "."
     if share > 0.5:
         return Outcome("passed", finding, figure=share)
     way_out = (

@@ -49,7 +49,9 @@ class Subject:
 
     @property
     def had_bad_images(self) -> bool:
-        return bool(set_aside_images(self.run, self.splits))
+        """Whether some were set aside from the folder that the calibration images came from."""
+        images, own = self.calibration_images, {sample.digest for sample in self.splits.train + self.splits.calibration}
+        return bool(images and own.issuperset(images.digests) and set_aside_images(self.run, self.splits))
 
     def flagged(self, items: Sequence[Item]) -> dict[str, bool]:
         """Whether `predict` would flag each item that can be read, by its name."""

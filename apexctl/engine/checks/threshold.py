@@ -8,12 +8,14 @@ from apexctl.method.statistics.calibration import DEFAULT_RATE, Scores, threshol
 from apexctl.method.statistics.outliers import Bar, deviations, over_bar
 from apexctl.run.checks import Outcome
 
-# Each pair is for a folder that has looked clean so far, and for one in which bad images have been found already.
-_HEAT = Bar(1.5, 3.5), Bar(1.35, 2.5)
-_DEVIATIONS, _GAP = (8.0, 5.0), (3.0, 2.0)
+# A subtle fault scores no higher than the oddest good part. So a folder that has looked clean gets a high bar, and one
+# in which bad images were found, which nobody can have looked through, gets a low one.
+_HEAT = {False: Bar(2.1, 3.5), True: Bar(1.35, 2.5)}
+_DEVIATIONS, _GAP = {False: 8.0, True: 5.0}, {False: 3.0, True: 2.0}
 
 
 def check_threshold(subject: Subject) -> Outcome:
+    """The figure is the threshold's height above the median calibration score, in robust deviations."""
     if not subject.has_threshold:
         return NO_THRESHOLD
     falling, suspect = subject.calibration[::-1], subject.had_bad_images
@@ -23,20 +25,21 @@ def check_threshold(subject: Subject) -> Outcome:
         standing_out = int(over_bar(falling, _HEAT[suspect]).sum())
     else:
         standing_out = _above_a_gap(falling, rank, _GAP[suspect]) if height >= _DEVIATIONS[suspect] else 0
+    finding = f"The threshold lies {height:.1f} deviations above the typical score"
     if standing_out < rank:
-        return Outcome(
-            "passed",
-            f"It lies {height:.1f} deviations above the typical score, and not on a few odd ones.",
-            figure=height,
-        )
+        return Outcome("passed", f"{finding}, and no few odd images set it.", figure=height)
 
     images = subject.calibration_images
     names = list(dict.fromkeys(images.names[::-1][:standing_out])) if images else []
-    finding = (
-        f"The threshold is set by {counted(len(names) or standing_out, 'image')}, {height:.1f} deviations above the "
-        f"typical one, so what is less odd than that will pass{': ' + some(names) if names else ''}."
+    finding += f", and rests on {counted(len(names) or standing_out, 'odd image')}"
+    finding += f": {some(names)}." if names else "."
+    way_out = (
+        "Whatever is less odd will pass, so look: this folder held other bad images. Remove any that does not belong, "
+        "and those that were set aside, and train again with --force."
+        if suspect
+        else "Whatever is less odd will pass. Remove any that does not belong, and train again with --force; or else "
+        "add images."
     )
-    way_out = "Remove those that do not belong, and train again with --force. If all do belong, add more images."
     return Outcome("failed", finding, way_out, height, names)
 
 

@@ -1,22 +1,28 @@
 """The calibrate stage: the scores of known images that the detector never learnt from."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import compress
 from pathlib import Path
 from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from apexctl.data.samples import Sample, identify, one_of_each, shuffled
 from apexctl.data.sources.listing import ReadOptions, report_skipped
 from apexctl.data.sources.lookup import Source, find_source
 from apexctl.data.splits.grouping import outside_groups
-from apexctl.data.splits.groups import join_groups
+from apexctl.data.splits.groups import GroupRule, join_groups
 from apexctl.data.splits.leaks import mark_copies
+from apexctl.embeddings import Arrays
 from apexctl.engine.cached_encode import SampleEncoder
 from apexctl.engine.calibrating import store_calibration, warn_of_exports
 from apexctl.engine.checks import run_checks
 from apexctl.engine.known_images import only_known
 from apexctl.engine.located import located_splits
 from apexctl.engine.running import join, report_device
+from apexctl.engine.set_aside import unfit_to_calibrate
 from apexctl.engine.stages.upgrade import with_graphs
 from apexctl.errors import InputError, counted
 from apexctl.hardware import DeviceChoice
@@ -60,7 +66,9 @@ def calibrate(
             lambda: _fresh_images(find_source(source, ReadOptions(**table or {})), opened, reporter)
         )
         samples, embeddings = SampleEncoder(model.encoder, processes, reporter).encode_readable(samples, str(source))
-        scores = model.scorer(embeddings).scores
+        scored = model.scorer(embeddings)
+        kept = ~processes.on_main(lambda: _set_aside(opened, samples, embeddings, scored.classes, reporter))
+        samples, embeddings, scores = list(compress(samples, kept)), embeddings[kept], scored.scores[kept]
         present = _present_scores(opened, scores)
         _refuse_too_few(source, len(scores), len(present))
         _warn_of_drift(scores, present, reporter)
@@ -68,6 +76,16 @@ def calibrate(
         checks = processes.on_main(lambda: run_checks(opened, model, reporter))
     warn_of_exports(opened.exports(), reporter)
     return Calibrated(len(scores), 1 / (len(scores) + 1), checks)
+
+
+def _set_aside(
+    run: Run, samples: list[Sample], embeddings: Arrays, classes: NDArray[np.int64], reporter: Reporter
+) -> NDArray[np.bool_]:
+    if not run.settings.set_aside:
+        return np.zeros(len(samples), bool)
+    unfit = unfit_to_calibrate(samples, embeddings, classes, reporter)
+    report_skipped(((sample.name, "blank, or far from all the rest") for sample in compress(samples, unfit)), reporter)
+    return unfit
 
 
 def _present_scores(run: Run, new: Scores) -> Scores:
@@ -107,6 +125,8 @@ def _fresh_images(source: Source, run: Run, reporter: Reporter) -> list[Sample]:
     if run.groups_near_copies:
         parts = mark_copies(parts, reporter)
     train, left_out, test, offered = parts
+    if (rule := GroupRule.parse(run.settings.group_by)).kind == "pattern":
+        offered = [replace(sample, group_name=rule.name_of(sample, run.has_classes)) for sample in offered]
     offered = outside_groups(offered, train, "of a training image's group", reporter)
     tested = {sample.picture for sample in test}
     barred = {sample.picture: "of a class left out" for sample in left_out}

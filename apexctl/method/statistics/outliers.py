@@ -28,7 +28,7 @@ class Bar(NamedTuple):
 
 ISOLATED = Bar(3.5, 5.0, 1.25)
 """For the distance from an image's embedding to its neighbours'."""
-HOT = Bar(1.8, 4.0)
+HOT = Bar(2.3, 3.0)
 """For the heat that prototypes give to an image that they did not see."""
 
 

@@ -54,5 +54,5 @@ def test_images_to_keep_stay_and_shield_no_other():
 
 def test_heat_must_stand_clear_both_in_ratio_and_in_deviations():
     tight, wide = np.linspace(2, 2.1, 30), np.geomspace(0.5, 8, 30)
-    assert np.flatnonzero(far_clear(np.r_[tight, 3, 7, 38], HOT)).tolist() == [31, 32]
+    assert np.flatnonzero(far_clear(np.r_[tight, 4, 7, 38], HOT)).tolist() == [31, 32]
     assert not far_clear(np.r_[wide, 12], HOT).any()
