@@ -1,17 +1,21 @@
 import numpy as np
-from scipy import ndimage
+import pytest
+from scipy.ndimage import convolve, zoom
 
-from apexctl.runtime.maps import Box, hot_boxes
-
-
-def test_boxes_are_those_of_the_connected_regions():
-    for seed in range(30):
-        hot = np.random.default_rng(seed).random((9, 14)) < 0.25
-        regions = ndimage.find_objects(ndimage.label(hot, np.ones((3, 3)))[0])
-        expected = {Box(5 * x.start, 10 * y.start, 5 * x.stop, 10 * y.stop, 2.0) for y, x in regions}
-        assert set(hot_boxes(1.0 + hot, 1.5, 90, 70)) == expected
+from apexctl.embeddings import Embeddings, concatenate
+from apexctl.runtime.maps import heat_map
 
 
-def test_the_hottest_box_comes_first_and_leaves_out_its_cool_rim():
-    grid = np.array([[3, 1, 2.1, 9, 2.1]])
-    assert hot_boxes(grid, 2, 10, 50) == (Box(30, 0, 40, 10, 9), Box(0, 0, 10, 10, 3))
+@pytest.mark.parametrize(("shape", "size"), [((4, 6), (36, 54)), ((1, 9), (20, 100)), ((5, 5), (5, 5))])
+def test_a_map_is_the_blurred_grid_stretched_bilinearly(shape, size):
+    grid = np.random.default_rng(0).random(shape, np.float32)
+    blurred = convolve(grid, np.outer([1, 2, 1], [1, 2, 1]) / 16, mode="nearest")
+    expected = zoom(blurred, np.divide(size, shape), order=1, mode="nearest", grid_mode=True)
+    np.testing.assert_allclose(heat_map(grid, *size), expected, rtol=1e-5)
+
+
+def test_grids_of_any_shape_come_back_from_one_batch():
+    grids = [np.random.default_rng(0).random(shape) + 1 for shape in [(4, 4), (1, 16), (5, 3), (1, 1)]]
+    batch = concatenate(Embeddings(np.ones((1, 8)), heat=grid[None]) for grid in grids)
+    for row, grid in enumerate(grids):
+        np.testing.assert_array_equal(batch.grid(row), grid)
