@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn.functional import interpolate
 
 from apexctl.data.images.decode import VERSION as DECODING
-from apexctl.data.images.decode import Decoder, Frame, Pixels
+from apexctl.data.images.decode import Decoder, Framing, Pixels
 from apexctl.devices import full_precision, is_narrow, memory_layout
 from apexctl.embeddings import Arrays, Embeddings
 from apexctl.errors import InputError
@@ -43,7 +43,7 @@ class TorchEncoder(nn.Module):
         input_size: int,
         mean: Sequence[float],
         std: Sequence[float],
-        frame: Frame = "centre",
+        frame: Framing = "centre",
         decoding: int = DECODING,
         turns: int = 1,
     ) -> None:
@@ -185,7 +185,7 @@ def made_up_pictures(width: int, height: int) -> Pixels:
 
 
 def pretrained_encoder(
-    name: str, size: int, native_size: int, frame: Frame = "centre", *, reporter: Reporter = SILENT
+    name: str, size: int, native_size: int, frame: Framing = "centre", *, reporter: Reporter = SILENT
 ) -> TorchEncoder:
     """A fixed model, with its own normalisation, for choosing K."""
     size = min(size, native_size, 16) if name == "pixels" else size

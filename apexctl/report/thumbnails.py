@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from PIL import Image
 
-from apexctl.data.images.decode import ORIGINAL, Decoder, Frame, Pixels, load, read_file
+from apexctl.data.images.decode import ORIGINAL, Decoder, Framing, Pixels, load, read_file
 from apexctl.data.images.in_memory import ImageInput, pixels_of
 from apexctl.data.parallel import in_parallel
 from apexctl.data.samples import Sample
@@ -45,7 +45,9 @@ def _within(image: ImageInput, size: int) -> Pixels:
     return np.asarray(picture)
 
 
-def thumbnails(pictures: Iterable[Picture], size: int, frame: Frame, reporter: Reporter) -> dict[Hashable, str | None]:
+def thumbnails(
+    pictures: Iterable[Picture], size: int, frame: Framing, reporter: Reporter
+) -> dict[Hashable, str | None]:
     """A data URI by each picture's key, in the given `frame`; None if its file is gone, or holds another image.
 
     In the original frame a picture keeps its shape, and is shrunk only if it is longer than `size`.

@@ -35,6 +35,10 @@ class Check:
     images: Sequence[str] = ()
 
 
+def failed(checks: Iterable[Check]) -> list[Check]:
+    return [check for check in checks if check.status == "failed"]
+
+
 def write_checks(run: Run, checks: Iterable[Check]) -> None:
     write_json(run.folder / CHECKS, {"identity": run.identity, "checks": [asdict(check) for check in checks]})
 

@@ -17,6 +17,7 @@ from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp
 
 from apexctl.documents import to_json
+from apexctl.run.checks import failed
 from apexctl.service import schema
 from apexctl.service.access import Access
 from apexctl.service.judging import Workers, refuse_if_none_was_read
@@ -24,7 +25,7 @@ from apexctl.service.limits import Capacity, Limits
 from apexctl.service.metrics import Metrics
 from apexctl.service.middleware import Counting, Lingering
 from apexctl.service.uploads import read_uploads
-from apexctl.service.watched import WatchedRun, failed_checks
+from apexctl.service.watched import WatchedRun
 from apexctl.version import __version__
 
 Result = TypeVar("Result")
@@ -116,7 +117,7 @@ def _json(document: Any) -> Response:
 def _health(run: WatchedRun) -> dict[str, Any]:
     detector, error = run.detector, run.error
     return {
-        "status": "warning" if failed_checks(detector) or error else "ok",
+        "status": "warning" if failed(detector.checks) or error else "ok",
         "version": __version__,
         "run": {
             "folder": run.folder,
@@ -125,7 +126,7 @@ def _health(run: WatchedRun) -> dict[str, Any]:
             "calibration_images": len(detector.calibration),
             "false_alarm_rate": run.rate,
             "maps": detector.run.has_maps,
-            "failed_checks": failed_checks(detector),
+            "failed_checks": failed(detector.checks),
             "reload_error": error,
         },
     }

@@ -11,9 +11,10 @@ from prometheus_client.core import GaugeMetricFamily, InfoMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from apexctl.method.statistics.batches import drift
+from apexctl.run.checks import failed
 from apexctl.runtime.detector import Verdict
 from apexctl.service.limits import Capacity
-from apexctl.service.watched import WatchedRun, failed_checks
+from apexctl.service.watched import WatchedRun
 
 WINDOW = 500
 _SECONDS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60)
@@ -61,7 +62,7 @@ class Metrics(Collector):
         found = drift(np.array([verdict.score for verdict in recent]), detector.calibration)
         gauges = {
             "queued_requests": ("Requests that are being judged or wait for it.", self._capacity.queued),
-            "failed_checks": ("Checks of the run that failed.", len(failed_checks(detector))),
+            "failed_checks": ("Checks of the run that failed.", len(failed(detector.checks))),
             "reload_failed": ("1 while the run folder holds a detector that cannot be used.", bool(run.error)),
             "false_alarm_rate": ("The share of known images that should be flagged.", run.rate),
             "window_images": ("Images in the window of the latest ones.", len(recent)),

@@ -10,17 +10,13 @@ from PIL import Image
 
 from apexctl.errors import ApexError
 from apexctl.progress import Reporter
-from apexctl.run.checks import Check
+from apexctl.run.checks import failed
 from apexctl.run.files import BACKBONE
 from apexctl.runtime.detector import Detector
 
 _LOOK_SECONDS, _RETRY_SECONDS = 0.5, 30
 
 _Stamp = frozenset[tuple[str, int, int, int]]
-
-
-def failed_checks(detector: Detector) -> list[Check]:
-    return [check for check in detector.checks if check.status == "failed"]
 
 
 class WatchedRun:
@@ -74,7 +70,7 @@ class WatchedRun:
         (trial,) = detector(Image.linear_gradient("L"), false_alarm_rate=self.rate)
         if trial.error:
             raise ApexError(f"The detector in {self.folder} gives no verdicts: {trial.error}.")
-        for check in failed_checks(detector):
+        for check in failed(detector.checks):
             self._reporter.warn(f"{check.finding} {check.way_out}")
         return detector
 

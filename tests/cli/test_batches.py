@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 from random import Random
 
@@ -118,6 +119,16 @@ def test_files_that_have_changed_and_parts_that_are_damaged_or_gone_are_made_goo
     sorted(parts())[1].write_bytes(b"PAR1")
     assert "was damaged" in cli("predict", mixed, "--output", "out/").stderr
     assert stored() == unbroken(mixed)
+
+
+def test_two_sources_that_are_spelt_alike_keep_their_own_rows(run, tmp_path, monkeypatch):
+    for day, pattern in (("monday", STRANGE), ("tuesday", 0)):
+        monkeypatch.chdir(write_images(tmp_path / day / "photos", pattern, 3, start=100).parent)
+        cli("predict", "photos", "--output", f"{tmp_path}/out/", "--run", run)
+    assert Counter(str(Path(row["path"]).parent) for row in stored(tmp_path / "out")) == {
+        "photos": 3,
+        str(tmp_path / "tuesday/photos"): 3,
+    }
 
 
 def test_a_folder_of_another_detector_rate_or_program_is_refused_untouched(mixed, tmp_path):

@@ -21,7 +21,7 @@ from apexctl.data.images.levels import to_grey_of_version_1
 from apexctl.errors import ImageError, InputError, import_extra
 
 Pixels = NDArray[np.uint8]
-Frame = Literal["centre", "whole", "own", "openood", "original"]
+Framing = Literal["centre", "whole", "own", "openood", "original"]
 
 VERSION = 3
 MAX_PIXELS = 500_000_000
@@ -151,7 +151,7 @@ class Decoder:
     """
 
     size: int
-    frame: Frame = "centre"
+    frame: Framing = "centre"
     version: int = VERSION
     cell: int = 1
     pitch: float | None = None

@@ -63,7 +63,10 @@ class BatchFolder:
         self.terms, self._reporter = terms, reporter
 
     def plan(self, names: Mapping[str, str]) -> Launch:
-        """The next launch, or a refusal. A source keeps the name in its earlier rows, however it is spelt now."""
+        """The next launch, or a refusal. A source keeps the name in its earlier rows, however it is spelt now.
+
+        A new source that is spelt as an earlier one was goes by its address, or its rows would replace that one's.
+        """
         keys = self._keys()
         earlier: dict[str, str] = {}
         number = 0
@@ -71,7 +74,8 @@ class BatchFolder:
             earlier = self._check_owner(RECORD in keys and all(map(_PART.fullmatch, parts)))
             number = 1 + max(int(key.split("-")[1]) for key in parts)
             self._reporter.note(f"Resuming: {self.store.name} has {counted(len(parts), 'part')} already.")
-        return Launch(f"{number:05d}-{uuid.uuid4().hex[:8]}", {**names, **earlier})
+        new = {address: address if name in earlier.values() else name for address, name in names.items()}
+        return Launch(f"{number:05d}-{uuid.uuid4().hex[:8]}", new | earlier)
 
     def claim(self, launch: Launch) -> None:
         """Make the folder this launch's, on one process."""

@@ -28,11 +28,11 @@ _INDEXES = """
     CREATE INDEX by_part ON superseded (part);
     DELETE FROM rows WHERE rowid IN (SELECT id FROM superseded);
 """
-Scored = tuple[str, int | None, float | None, float | None, float | None]
+_Row = tuple[str, int | None, float | None, float | None, float | None]
 
 
 @dataclass(frozen=True)
-class Known:
+class Held:
     """What the parts hold of one file: each row's error, or None, by its frame; and whether nothing is left to do."""
 
     errors: dict[int | None, str | None]
@@ -43,14 +43,14 @@ class Ledger:
     def __init__(self, database: sqlite3.Connection) -> None:
         self._database = database
 
-    def known(self, path: str, stamp: str) -> Known:
+    def held(self, path: str, stamp: str) -> Held:
         """An unreadable image is never finished, since the cause may have passed."""
         key = (path, stamp)
         errors = dict(self._database.execute("SELECT frame, error FROM rows WHERE path = ? AND stamp = ?", key))
         if not errors or None in errors:
-            return Known(errors, bool(errors) and not any(errors.values()))
+            return Held(errors, bool(errors) and not any(errors.values()))
         whole = self._database.execute("SELECT rows FROM ended WHERE path = ? AND stamp = ?", key).fetchone()
-        return Known(errors, whole == (len(errors),) and not any(errors.values()))
+        return Held(errors, whole == (len(errors),) and not any(errors.values()))
 
     def superseded(self, part: int) -> set[int]:
         """The positions of the rows of a part that later ones have replaced."""
@@ -63,7 +63,7 @@ class Ledger:
         """There are no more distinct p-values than calibration images, and one."""
         return dict(self._database.execute("SELECT p_value, count(*) FROM rows WHERE error IS NULL GROUP BY p_value"))
 
-    def in_order(self) -> Iterator[Scored]:
+    def in_order(self) -> Iterator[_Row]:
         """The path, frame, time, p-value and score of each current row, with a file's frames in order."""
         return self._database.execute("SELECT path, frame, time, p_value, score FROM rows ORDER BY path, frame")
 

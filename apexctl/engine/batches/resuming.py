@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from apexctl.data.files import File
 from apexctl.engine.batches.folder import BatchFolder, Launch, PartWriter
-from apexctl.engine.batches.ledger import Known, Ledger
+from apexctl.engine.batches.ledger import Held, Ledger
 from apexctl.engine.batches.parts import Ended, Row, as_text
 from apexctl.engine.batches.sharing import is_mine
 from apexctl.engine.launch import Processes
@@ -23,7 +23,7 @@ class _Job(NamedTuple):
     file: File
     path: str
     stamp: str
-    known: Known
+    held: Held
 
 
 def judge_what_is_left(
@@ -38,7 +38,7 @@ def judge_what_is_left(
             rows, has_frames = 0, False
             for item in found:
                 rows, has_frames = rows + 1, has_frames or item.frame is not None
-                if item.frame not in job.known.errors or job.known.errors[item.frame]:
+                if item.frame not in job.held.errors or job.held.errors[item.frame]:
                     waiting.append(job)
                     yield item
             if has_frames:
@@ -52,7 +52,7 @@ def judge_what_is_left(
                 yield job.number, judged  # first, so that no row is written without its map
                 row = Row.of(judged.verdict, job.stamp)
                 # An error that has only happened again needs no new row, unless newer ones would supersede the old.
-                if not (row.error and row.error == job.known.errors.get(row.frame) and written is not job):
+                if not (row.error and row.error == job.held.errors.get(row.frame) and written is not job):
                     writer.add(row)
                     written = job
         finally:
@@ -63,5 +63,5 @@ def _jobs(files: Iterable[File], ledger: Ledger, processes: Processes) -> Iterat
     for number, file in enumerate(files):
         if is_mine(path := as_text(file.name), processes):
             stamp = file.stamp()
-            if not (known := ledger.known(path, stamp)).finished:
-                yield _Job(number, file, path, stamp, known)
+            if not (held := ledger.held(path, stamp)).finished:
+                yield _Job(number, file, path, stamp, held)

@@ -23,6 +23,7 @@ from apexctl.hardware import DeviceChoice
 from apexctl.locations import data_root
 from apexctl.method.statistics.batches import fewest_discoveries
 from apexctl.progress import Reporter
+from apexctl.run.checks import failed
 from apexctl.runtime.detector import Detector, Judged, discoveries
 from apexctl.runtime.frames import for_keeping, frame_items, read_ahead
 from apexctl.runtime.items import Item
@@ -59,8 +60,8 @@ class Predictions:
         self.detector = Detector.load(folder, device=device)
         self.detector.check_rates(rate, discovery_rate)
         report_device(self.detector.model, device, self._processes, reporter)
-        if failed := [check.finding for check in self.detector.checks if check.status == "failed"]:
-            reporter.warn(f"This detector failed a check when it was trained. {' '.join(failed)}")
+        if findings := " ".join(check.finding for check in failed(self.detector.checks)):
+            reporter.warn(f"This detector failed a check. {findings}")
         options = ReadOptions(**table or {})
         self.tally, self._every = Tally(self.detector.calibration), options.every or None
         self.live = self._live_stream(sources, parts)
