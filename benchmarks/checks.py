@@ -80,7 +80,8 @@ def clean_folders(scratch: Path, seed: int) -> None:
         result = apexctl.train(folder / "set", run=folder / "run", recipe=clean.recipe)
         objected += bool(objections(result))
         statuses.update((check.name, check.status) for check in result.checks)
-        print(f"{clean} {objections(result)}", flush=True)
+        figures = {check.name: round(check.figure, 2) for check in result.checks if check.figure is not None}
+        print(f"{clean} {figures} {objections(result)}", flush=True)
         shutil.rmtree(folder)
     print(f"{objected} of {len(CLEAN)} clean folders got a failed check or a named image. {dict(statuses)}")
 

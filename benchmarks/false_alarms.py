@@ -33,12 +33,14 @@ class Setting:
     held_out: int = 0
     copy: Callable[[Image.Image, np.random.Generator], Image.Image] | None = None
     settings: Settings = field(default_factory=dict)
+    source: str = "nette"
 
 
 ROWS = {
     "2 classes of 20": Setting(2, 20),
     "5 classes of 25": Setting(5, 25),
     "5 classes of 60, and 200 held out": Setting(5, 60, held_out=40),
+    "4 classes of 25, aerial scenes": Setting(4, 25, source="aerial"),
     "One class of 20": Setting(1, 20),
     "100 with no labels": Setting(5, 20, settings={"labels": False}),
     "2 classes of 30, three exposures of each": Setting(2, 30, copy=exposed),
@@ -48,8 +50,8 @@ ROWS = {
 
 def pool(setting: Setting, folder: Path) -> list[list[list[Path]]]:
     """For each class and picture, its files."""
-    names = sorted(path.name for path in (data_root() / "nette/train").iterdir())
-    classes = [[[path] for path in sorted(data_root().glob(f"nette/*/{name}/*"))] for name in names]
+    names = sorted(path.name for path in (data_root() / setting.source / "train").iterdir())
+    classes = [[[path] for path in sorted(data_root().glob(f"{setting.source}/*/{name}/*"))] for name in names]
     if setting.copy is None:
         return classes
     rng, classes = np.random.default_rng(0), [each[:COPIED] for each in classes[: setting.classes]]

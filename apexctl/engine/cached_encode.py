@@ -1,6 +1,6 @@
 """Embeddings of many files: shared out between the processes, and cached."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
 from itertools import islice
@@ -16,6 +16,13 @@ from apexctl.runtime.encode import Encoded, Encoder, encode_items
 from apexctl.runtime.items import Item
 
 _TURN = 16  # the images that a process takes in its turn, if the encoder names no batch size
+
+
+def remember(images: Iterable[Encoded], cache: VectorCache) -> None:
+    """Put into the cache those embeddings of files that did not come from it."""
+    for embeddings, digest, cached in images:
+        if digest and not (cached or isinstance(embeddings, ImageError)):
+            cache.put(digest, embeddings.map(lambda array: array[0]).named())
 
 
 @dataclass(frozen=True)
@@ -60,8 +67,7 @@ class SampleEncoder:
             encoded = encode_items(self.encoder, items, lambda _, image: image, cache=cache)
             for _ in range(0, len(samples), size * processes.size):
                 for batch in processes.collect(list(islice(encoded, size))):
-                    for embeddings, digest, cached in batch:
-                        if cache and processes.is_main and not (cached or isinstance(embeddings, ImageError)):
-                            cache.put(str(digest), embeddings.map(lambda array: array[0]).named())
+                    if cache and processes.is_main:
+                        remember(batch, cache)
                     advance(len(batch))
                     yield from batch

@@ -8,7 +8,7 @@ FOLDS = 5
 NEVER_HELD_OUT = -1
 
 
-def assign_folds(labels: Tensor, groups: Tensor, folds: int = FOLDS) -> Tensor:
+def assign_folds(labels: Tensor, groups: Tensor) -> Tensor:
     """Each image's fold [N], given the index of its class [N] and of its group [N].
 
     The largest groups are placed first, each where its own classes are scarcest. A class that would lie wholly in one
@@ -17,7 +17,7 @@ def assign_folds(labels: Tensor, groups: Tensor, folds: int = FOLDS) -> Tensor:
     label, (_, group) = labels.numpy(), np.unique(groups.numpy(), return_inverse=True)
     sizes, class_sizes = np.bincount(group), np.bincount(label)
     members = np.split(label[np.argsort(group, kind="stable")], sizes.cumsum()[:-1])
-    fold, held, totals = np.empty(len(sizes), np.int64), np.zeros((folds, len(class_sizes))), np.zeros(folds)
+    fold, held, totals = np.empty(len(sizes), np.int64), np.zeros((FOLDS, len(class_sizes))), np.zeros(FOLDS)
     for index in np.argsort(-sizes, kind="stable"):
         own, counts = np.unique(members[index], return_counts=True)
         fold[index] = chosen = np.lexsort((totals, held[:, own] @ (counts / class_sizes[own] ** 2)))[0]

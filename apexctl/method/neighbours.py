@@ -12,11 +12,11 @@ _LOWEST_REACH = 0.1  # a quantile; without a floor, a lone stranger would vouch 
 _BROAD, _FINE = 0.3, 0.6
 
 
-def nearest_others(x: Tensor, references: int, count: int, offsets: Tensor | float = 0) -> Tensor:
-    """For each row, its highest cosines less `offsets` [N, count] to the first `references` rows, itself aside."""
+def nearest_others(x: Tensor, references: int, count: int) -> Tensor:
+    """For each row, its highest cosines [N, count] to the first `references` rows, itself aside."""
     found = []
     for start in range(0, len(x), _CHUNK):
-        cosine = x[start : start + _CHUNK] @ x[:references].T - offsets
+        cosine = x[start : start + _CHUNK] @ x[:references].T
         cosine.diagonal(start).fill_(-torch.inf)
         found.append(cosine.topk(min(count, min(references, len(x)) - 1)).values)
     return torch.cat(found)

@@ -65,6 +65,16 @@ class Recipe(
         return self.train_blocks == 0
 
     @property
+    def can_cross_fit(self) -> bool:
+        """Whether learning is cheap enough to repeat for each fold of a calibration."""
+        return self.frozen
+
+    @property
+    def needs_detail(self) -> bool:
+        """Whether small marks matter, so that every pixel, shift and exposure of a picture is worth learning."""
+        return bool(self.patch_layers)
+
+    @property
     def has_fast_path(self) -> bool:
         """Whether, on a CPU, the encoder is to run in int8."""
         return self.int8 and self.frozen

@@ -9,7 +9,7 @@ from PIL import Image
 from support.images import STRANGE, picture, write_images
 from support.running import answer, cli, refusal
 
-from apexctl.engine.checks.made_up import made_up_pictures
+from apexctl.engine.checks.made_up import pictures_to_flag
 
 
 @pytest.fixture
@@ -62,6 +62,7 @@ def test_a_few_strangers_are_set_aside_or_else_named_for_setting_the_threshold(t
     assert (result["calibration_images"], failed(result)) == (28, [])
     assert {row["verdict"] for row in answer("predict", strangers, "set/black.png")["predictions"]} == {"ood"}
     assert "odd0.png" in cli("train").stdout
+    assert "no known image" in " ".join(refusal("calibrate", "set").split())
     page = Path(answer("report")["output"]).read_text()
     assert "odd1.png" in page[page.index("were set aside") : page.index('id="training"')]
 
@@ -84,10 +85,21 @@ def test_calibrate_sets_aside_blank_frames_and_skips_the_groups_that_trained(tra
     assert all(name in result.stderr for name in ("black.png", "part27_fresh.png"))
 
 
+def test_calibrate_reads_the_column_that_grouped_the_run(train):
+    for folder, numbers in (("set", range(28)), ("fresh", range(100, 124))):
+        write_images(Path(folder), 0, len(numbers), numbers.start)
+        rows = (f"{number}.png,P{27 if number == 100 else number}\n" for number in numbers)
+        Path(folder, "table.csv").write_text("".join(["file,patient\n", *rows]))
+    train("--set=test_fraction=0", "--group-by=patient")
+    assert "100.png" in cli("calibrate", "fresh").stderr
+    Path("fresh/table.csv").unlink()
+    assert 'no "patient"' in " ".join(cli("calibrate", "fresh").stderr.split())
+
+
 def test_a_detector_that_knows_blank_and_noisy_pictures_fails(train):
     Path("set").mkdir()
     rng = np.random.default_rng(0)
-    for name, image in made_up_pictures().items():
+    for name, image in pictures_to_flag().items():
         for index in range(8):
             pixels = np.asarray(image.resize((32, 32), Image.Resampling.BICUBIC)) + rng.normal(0, 3, (32, 32, 3))
             Image.fromarray(pixels.clip(0, 255).astype(np.uint8)).save(f"set/{name}{index}.png")

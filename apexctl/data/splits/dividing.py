@@ -33,7 +33,7 @@ from apexctl.progress import Reporter
 if TYPE_CHECKING:
     from apexctl.recipe import Recipe
 
-# With a frozen backbone, a calibration split of fewer groups than this gives way to cross-fitting.
+# Where it can, a calibration split of fewer groups than this gives way to cross-fitting.
 MIN_CALIBRATION = 200
 MIN_VALIDATION = images_needed(DEFAULT_RATE)
 
@@ -63,7 +63,7 @@ class Splits:
 
     def size_for(self, recipe: Recipe) -> int:
         """The most that an image is decoded at. A small defect needs all the pixels that any training image has."""
-        if not recipe.patch_layers:
+        if not recipe.needs_detail:
             return self.native_size
         return max(math.isqrt(sample.short_side * sample.long_side) for sample in self.train)
 
@@ -104,7 +104,7 @@ def make_splits(source: Source, recipe: Recipe, reporter: Reporter) -> Splits:
     calibration = one_of_each(calibration) if merging else calibration
     calibration = without_repeats(validation, train, "validation", reporter) or calibration
     check_class_sizes(train if recipe.labels else _unlabelled(train), recipe, source.shown_as, reporter)
-    if merging and recipe.frozen and not recipe.patch_layers:  # patches gain from every shift and exposure
+    if merging and recipe.can_cross_fit and not recipe.needs_detail:
         train = few_copies(train, common)
     parts = [train, calibration, test or carved_test]
     if not recipe.labels:
@@ -123,7 +123,7 @@ def _divide(
     """Training, calibration and test images in those shares, unless the source is too small to spare them."""
     train, held, tested = carve(pool, recipe, test, calibration, common)
     independent = {sample.group for sample in held} if any(s.original or s.group_id for s in held) else held
-    if recipe.frozen and len(independent) < MIN_CALIBRATION:
+    if recipe.can_cross_fit and len(independent) < MIN_CALIBRATION:
         train, held, tested = carve(pool, recipe, test, 0, common)
     one_class = not recipe.labels or len({sample.label for sample in pool}) == 1
     if one_class and len(one_of_each(train)) < MIN_ONE_CLASS:

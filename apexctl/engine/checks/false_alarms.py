@@ -10,7 +10,8 @@ from apexctl.method.statistics.binomial import alarms_p_value
 from apexctl.method.statistics.calibration import DEFAULT_RATE
 from apexctl.run.checks import Outcome
 
-_LEVEL, _FEWEST, _FIRST, _TRAINING_IMAGES_EACH = 0.005, 4, 16, 20
+_LEVEL, _FEWEST_TO_PASS, _FIRST, _TRAINING_IMAGES_EACH = 0.005, 12, 16, 20
+_MORE_IMAGES = "Add a test split, or more images."
 _WORTH_OF_A_GROUP = 4  # the most independent images that the frames of one group are taken for
 
 
@@ -22,8 +23,8 @@ def check_false_alarms(subject: Subject) -> Outcome:
     fresh = _few_of_each_group([sample for sample in one_of_each(splits.test) if sample.digest not in calibrating])
     first = _FIRST + len(splits.train) // _TRAINING_IMAGES_EACH
     flagged = subject.flagged_until(fresh, first, lambda share: share <= 1.5 * DEFAULT_RATE)
-    if len(flagged) < _FEWEST:
-        return Outcome("not possible", "There are too few known test images.", "Add a test split, or more images.")
+    if not flagged:
+        return Outcome("not possible", "There are no fresh known test images.", _MORE_IMAGES)
 
     alarms = [name for name, is_flagged in flagged.items() if is_flagged]
     share = len(alarms) / len(flagged)
@@ -32,6 +33,8 @@ def check_false_alarms(subject: Subject) -> Outcome:
     own = [sample for sample in splits.train + splits.calibration if sample.digest in calibrating]
     worth = len(subject.calibration) - len(own) + len(_few_of_each_group(own))
     if alarms_p_value(len(alarms), len(flagged), DEFAULT_RATE, len(subject.calibration), worth) > _LEVEL:
+        if len(flagged) < _FEWEST_TO_PASS:  # so few can show a rate that is far off, but not one that holds
+            return Outcome("not possible", f"{finding} That is too few to tell.", _MORE_IMAGES, share)
         return Outcome("passed", finding, figure=share)
     way_out = (
         "If several training images show one object or scene, train again with --group-by. If new images will be like "

@@ -16,7 +16,7 @@ _SIDE = 224
 def check_made_up(subject: Subject) -> Outcome:
     if not subject.has_threshold:
         return NO_THRESHOLD
-    flagged = subject.flagged([Item(name, partial(_as_file, image)) for name, image in made_up_pictures().items()])
+    flagged = subject.flagged([Item(name, partial(_as_file, image)) for name, image in pictures_to_flag().items()])
     passed = [name for name, is_flagged in flagged.items() if not is_flagged]
     share = 1 - len(passed) / len(flagged)
     finding = f"It flags {len(flagged) - len(passed)} of {len(flagged)} blank, noisy and foreign pictures"
@@ -30,7 +30,7 @@ def check_made_up(subject: Subject) -> Outcome:
     return Outcome("failed", finding, way_out, share)
 
 
-def made_up_pictures() -> dict[str, Image.Image]:
+def pictures_to_flag() -> dict[str, Image.Image]:
     """The same few pictures every time, by name."""
     rng, shapes = np.random.default_rng(0), Image.new("RGB", (_SIDE, _SIDE), "magenta")
     for colour in ("lime", "blue", "yellow", "cyan", "black", "red", "white"):

@@ -9,6 +9,7 @@ import numpy as np
 from apexctl.data.samples import Sample
 from apexctl.data.splits import Splits
 from apexctl.data.vector_cache import VectorCache
+from apexctl.engine.cached_encode import remember
 from apexctl.engine.set_aside import set_aside_images
 from apexctl.errors import ImageError
 from apexctl.method.statistics.calibration import DEFAULT_RATE, Scores, images_needed, p_values
@@ -61,8 +62,7 @@ class Subject:
                 if not isinstance(image.embeddings, ImageError):
                     p = p_values(self.model.scorer(image.embeddings).scores, self.calibration)
                     found[str(name)] = p.item() <= DEFAULT_RATE
-                    if image.digest and not image.cached:
-                        cache.put(image.digest, image.embeddings.map(lambda array: array[0]).named())
+                remember([image], cache)
         return found
 
     def flagged_until(self, samples: Sequence[Sample], first: int, is_good: Callable[[float], bool]) -> dict[str, bool]:

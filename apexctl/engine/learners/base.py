@@ -87,12 +87,12 @@ class Learner(ABC):
         """What was `learnt`, for other images. Where learning is too costly to repeat, only the scorer will change."""
         return replace(learnt, images=images, trusted=torch.ones_like(images.labels, dtype=torch.bool))
 
-    def outliers(self, images: ImageTable, keep: Tensor | None = None) -> Tensor:
-        """Which images [N] stand so far clear of the rest that they are set aside; never one to `keep`."""
+    def outliers(self, images: ImageTable) -> Tensor:
+        """Which images [N] stand so far clear of the rest that they are set aside."""
         if not self.recipe.set_aside:
             return torch.zeros_like(images.labels, dtype=torch.bool)
-        kept, h = None if keep is None else keep.numpy(), images.embeddings.h.numpy()
-        return torch.from_numpy(find_outliers(h, images.labels.numpy(), images.groups.numpy(), kept))
+        h = images.embeddings.h.numpy()
+        return torch.from_numpy(find_outliers(h, images.labels.numpy(), images.groups.numpy()))
 
     def too_hot(self, embeddings: Arrays) -> Tensor:
         """Which images [N] are set aside for the heat that they got from an encoder that had not seen them."""

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from apexctl.data.samples import Sample, identify, one_of_each, shuffled
 from apexctl.data.sources.listing import ReadOptions, report_skipped
-from apexctl.data.sources.lookup import Source, find_source
+from apexctl.data.sources.lookup import find_source
 from apexctl.data.splits.grouping import outside_groups
 from apexctl.data.splits.groups import GroupRule, join_groups
 from apexctl.data.splits.leaks import mark_copies
@@ -22,7 +22,7 @@ from apexctl.engine.checks import run_checks
 from apexctl.engine.known_images import only_known
 from apexctl.engine.located import located_splits
 from apexctl.engine.running import join, report_device
-from apexctl.engine.set_aside import unfit_to_calibrate
+from apexctl.engine.set_aside import set_aside_images, unfit_to_calibrate
 from apexctl.engine.stages.upgrade import with_graphs
 from apexctl.errors import InputError, counted
 from apexctl.hardware import DeviceChoice
@@ -62,9 +62,7 @@ def calibrate(
         opened = processes.on_main(lambda: with_graphs(Run.trained(folder), reporter))
         model = load_model(opened, device)
         report_device(model, device, processes, reporter)
-        samples = processes.on_main(
-            lambda: _fresh_images(find_source(source, ReadOptions(**table or {})), opened, reporter)
-        )
+        samples = processes.on_main(lambda: _fresh_images(source, ReadOptions(**table or {}), opened, reporter))
         samples, embeddings = SampleEncoder(model.encoder, processes, reporter).encode_readable(samples, str(source))
         scored = model.scorer(embeddings)
         kept = ~processes.on_main(lambda: _set_aside(opened, samples, embeddings, scored.classes, reporter))
@@ -117,27 +115,40 @@ def _warn_of_drift(scores: Scores, present: Scores, reporter: Reporter) -> None:
         )
 
 
-def _fresh_images(source: Source, run: Run, reporter: Reporter) -> list[Sample]:
-    """One copy of each picture that is neither trained on nor left out. The test images are a last resort."""
-    entries = only_known(source.read(reporter), run, reporter)
+def _read_with_groups(source: str | Path, options: ReadOptions, run: Run, reporter: Reporter) -> list[Sample]:
+    """The source's known images, each with the name that the run's rule gives to its group."""
+    rule = GroupRule.parse(run.settings.group_by)
+    try:
+        entries = find_source(source, replace(options, group_column=rule.column)).read(reporter)
+    except InputError:
+        if not rule.column:
+            raise
+        entries = find_source(source, options).read(reporter)
+        reporter.warn(f'These images have no "{rule.column}", so each is taken to be of a new group.')
+    samples = [sample for sample in identify(only_known(entries, run, reporter), reporter, decode=False) if sample]
+    named = [replace(sample, group_name=rule.name_of(sample, run.has_classes)) for sample in samples]
+    is_flat = rule.kind == "folder" and len({sample.group_name for sample in named}) == 1
+    return samples if is_flat else named
+
+
+def _fresh_images(source: str | Path, options: ReadOptions, run: Run, reporter: Reporter) -> list[Sample]:
+    """One copy of each picture that is not trained on, left out or set aside. The test images are a last resort."""
     splits = located_splits(run, reporter)
-    parts = [splits.train, splits.left_out, splits.test, [s for s in identify(entries, reporter, decode=False) if s]]
+    parts = [splits.train, splits.left_out, splits.test, _read_with_groups(source, options, run, reporter)]
     if run.groups_near_copies:
         parts = mark_copies(parts, reporter)
     train, left_out, test, offered = parts
-    if (rule := GroupRule.parse(run.settings.group_by)).kind == "pattern":
-        offered = [replace(sample, group_name=rule.name_of(sample, run.has_classes)) for sample in offered]
     offered = outside_groups(offered, train, "of a training image's group", reporter)
     tested = {sample.picture for sample in test}
     barred = {sample.picture: "of a class left out" for sample in left_out}
     barred |= {sample.picture: "a training image, or a copy of one" for sample in train}
+    unfit = {sample.digest for sample in (*splits.faulty, *set_aside_images(run, splits))}
+    barred |= {sample.picture: "faulty, or set aside in training" for sample in offered if sample.digest in unfit}
     report_skipped(((s.name, barred[s.picture]) for s in offered if s.picture in barred), reporter)
     offered = not_taught(offered, run.folder, reporter)
     unseen = one_of_each(shuffled((sample for sample in offered if sample.picture not in barred), "order", 0))
     if not unseen:
-        raise InputError(
-            f"{source.shown_as} has no known image that the run did not train on. Calibration needs fresh ones."
-        )
+        raise InputError(f"{source} has no known image that the run did not train on. Calibration needs fresh ones.")
     fresh = [sample for sample in unseen if sample.picture not in tested]
     if fresh:
         report_skipped(((s.name, "a test image") for s in unseen if s.picture in tested), reporter)

@@ -49,13 +49,12 @@ def over_bar(distances: Values, bar: Bar) -> Mask:
     return np.asarray((logs - np.median(logs) >= np.log(bar.ratio)) & (deviations(logs) >= bar.deviations))
 
 
-def far_clear(distances: Values, bar: Bar, keep: Mask | None = None) -> Mask:
-    """Which of the positive `distances` [N] pass the bar: a few at most, and none of those to `keep`."""
+def far_clear(distances: Values, bar: Bar) -> Mask:
+    """Which of the positive `distances` [N] pass the bar: a few at most."""
     found = np.zeros(len(distances), bool)
     if len(distances) < _FEWEST_TO_JUDGE:
         return found
-    order = np.argsort(-distances, kind="stable")
-    few = (order if keep is None else order[~keep[order]])[: few_of(len(distances)) + 1]
+    few = np.argsort(-distances, kind="stable")[: few_of(len(distances)) + 1]
     ends = np.flatnonzero(over_bar(distances, bar)[few[:-1]] & (distances[few[:-1]] >= bar.gap * distances[few[1:]]))
     found[few[: ends[-1] + 1 if len(ends) else 0]] = True
     return found
@@ -77,15 +76,15 @@ def isolation(h: Values, groups: Indices) -> Values:
     return np.concatenate(found)
 
 
-def find_outliers(h: Values, labels: Indices, groups: Indices, keep: Mask | None = None) -> Mask:
+def find_outliers(h: Values, labels: Indices, groups: Indices) -> Mask:
     """Which images [N] lie grossly far from all others, given their embeddings [N, D], classes and groups.
 
-    Each class is its own yardstick, as one may be far more varied than another. Those to `keep` are never among them,
-    and nor are more than a few of one group: such a scene, like an idle camera's view, will come again.
+    Each class is its own yardstick, as one may be far more varied than another. More than a few of one group are
+    never among them: such a scene, like an idle camera's view, will come again.
     """
     distances, found = isolation(h, groups), np.zeros(len(h), bool)
     for label in np.unique(labels):
         rows = np.flatnonzero((labels == label) & ~np.isnan(distances))
-        found[rows] = far_clear(distances[rows], ISOLATED, None if keep is None else keep[rows])
+        found[rows] = far_clear(distances[rows], ISOLATED)
     named, sizes = np.unique(groups[found], return_counts=True)
     return found & ~np.isin(groups, named[sizes > _ALWAYS_FEW])

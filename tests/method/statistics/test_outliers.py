@@ -10,10 +10,10 @@ def cloud(count, spread=0.1, kind=0, seed=0):
     return centre + spread * np.random.default_rng([kind, seed]).normal(size=(count, 32))
 
 
-def outliers(*clouds, labels=None, keep=None):
+def outliers(*clouds, labels=None):
     h = np.concatenate(clouds)
     labels = np.zeros(len(h), np.int64) if labels is None else labels
-    return np.flatnonzero(find_outliers(h, labels, np.arange(len(h)), keep)).tolist()
+    return np.flatnonzero(find_outliers(h, labels, np.arange(len(h)))).tolist()
 
 
 def test_isolation_agrees_with_a_plain_loop():
@@ -46,10 +46,6 @@ def test_a_far_group_of_more_than_a_few_belongs_even_in_a_large_set():
 def test_a_varied_class_and_a_tiny_one_are_not_judged_by_a_tight_one():
     labels = np.repeat([0, 0, 1, 2], [100, 1, 15, 2])
     assert outliers(cloud(100), cloud(1, kind=3), cloud(15, 1.0, kind=1), cloud(2, kind=2), labels=labels) == [100]
-
-
-def test_images_to_keep_stay_and_shield_no_other():
-    assert outliers(cloud(30), cloud(2, kind=1), keep=np.arange(32) == 30) == [31]
 
 
 def test_heat_must_stand_clear_both_in_ratio_and_in_deviations():
