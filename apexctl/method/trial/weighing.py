@@ -1,6 +1,6 @@
 """From the training images to a weight for each candidate.
 
-    share ∝ exp(Φ⁻¹(AUROC) / temperature)
+    share ∝ exp(Φ⁻¹(AUROC) / TEMPERATURE)
 
 Φ⁻¹ turns an AUROC into a gap between known images and strangers in standard deviations, so that 99 against 98 counts
 for as much as 70 against 60. Candidates that the trial cannot tell apart share the say.
@@ -22,7 +22,7 @@ from apexctl.method.trial.result import BASE, Candidate, LeftOut, Trial
 from apexctl.method.trial.rounds import Round, play_rounds
 
 FEWEST_IMAGES, MOST_IMAGES, MOST_CLASSES = 30, 1500, 100
-MODES = 8
+MODES, TEMPERATURE = 8, 0.2
 _FEWEST_ROUNDS, _LEAST_SHARE, _SUREST = 2, 0.05, 0.995
 
 
@@ -31,14 +31,14 @@ class Rule(NamedTuple):
 
     embeddings: tuple[str, ...]
     lead: float
-    temperature: float
     floor: float
 
 
 RULES: dict[LeftOut, Rule] = {
-    "classes": Rule(("h", "texture", "centre", "layout"), lead=0.1, temperature=0.2, floor=0.15),
-    # Modes say less than labels about what a stranger is, so they decide less.
-    "modes": Rule(("texture", "centre", "layout"), lead=0.0, temperature=0.2, floor=0.5),
+    "classes": Rule(("h", "texture", "centre", "layout"), lead=0.2, floor=0.15),
+    # Modes are found in h. That flatters the base, but modes of the middle layers would be mere backgrounds and tints.
+    # They say less than labels about what a stranger is, so they decide less.
+    "modes": Rule(("texture", "centre", "layout"), lead=-0.1, floor=0.6),
 }
 
 
@@ -55,7 +55,7 @@ def run_trial(
         return None
 
     h = normalize(embeddings.h, dim=1)
-    kinds = labels if left_out == "classes" else _modes(embeddings)
+    kinds = labels if left_out == "classes" else modes(normalize(h - h.mean(dim=0)), labels, len(h) / MODES, seed=0)
     alike = ScorerConstants(label_weight=weight_of_labels(h, labels, constants), mode_size=constants.mode_size)
     rounds = play_rounds(embeddings, labels, groups, kinds, names, alike)
     if len(rounds) < _FEWEST_ROUNDS:
@@ -75,7 +75,7 @@ def shares_of(aurocs: Tensor, rule: Rule) -> Tensor:
     """Each candidate's say, from its AUROC between 0 and 1. The base comes first."""
     gaps = torch.special.ndtri(aurocs.clamp(1 - _SUREST, _SUREST))
     gaps[0] += rule.lead
-    shares: Tensor = (gaps / rule.temperature).softmax(dim=0)
+    shares: Tensor = (gaps / TEMPERATURE).softmax(dim=0)
     others = shares[1:] * ((1 - rule.floor) / shares[1:].sum()).clamp(max=1)
     others[others < _LEAST_SHARE] = 0
     return torch.cat([1 - others.sum(dim=0, keepdim=True), others])
@@ -92,10 +92,3 @@ def _aurocs(rounds: Sequence[Round], mixes: Tensor) -> Tensor:
     """For each mix [M, candidates], the mean over the rounds of the chance that a stranger outscores a known image."""
     gaps = ((mixes @ each.strangers)[:, :, None] - (mixes @ each.known)[:, None] for each in rounds)
     return (1 + torch.stack([gap.sign().mean(dim=(1, 2)) for gap in gaps]).mean(dim=0)) / 2
-
-
-def _modes(embeddings: Embeddings[Tensor]) -> Tensor:
-    """Clusters in all the embeddings side by side. Those found in one alone would favour it."""
-    units = (normalize(each, dim=1) for each in embeddings.named().values())
-    x = normalize(torch.cat([normalize(unit - unit.mean(dim=0), dim=1) for unit in units], dim=1), dim=1)
-    return modes(x, torch.zeros(len(x), dtype=torch.int64), len(x) / MODES, seed=0)

@@ -47,11 +47,11 @@ def test_the_base_is_left_alone_where_nothing_is_better():
     assert favourite(trial) == BASE
 
 
-def test_without_labels_it_leaves_out_modes():
+@pytest.mark.parametrize("also", [[], ["centre"], ["texture", "layout"]])
+def test_without_labels_an_embedding_counts_if_it_tells_the_modes_of_h_apart(also):
     kinds = torch.arange(320) % 16
-    trial = trial_of(made_up(kinds, ["centre", "layout"], gap=8), 0 * kinds)
-    assert trial.left_out == "modes"
-    assert set(trial.weights) == {"centre", "layout"}
+    trial = trial_of(made_up(kinds, ["h", "patch_mean", *also], gap=8), 0 * kinds)
+    assert (trial.left_out, list(trial.weights), favourite(trial)) == ("modes", also, BASE)
 
 
 def test_the_estimate_is_near_what_a_new_class_gets():
@@ -87,6 +87,6 @@ def test_its_cost_is_bounded(monkeypatch):
 
 def test_shares_follow_the_gap_in_standard_deviations():
     rule, aurocs = RULES["classes"], torch.tensor([0.8, 0.84, 0.5])
-    odds = torch.e ** ((norm.ppf(0.84) - norm.ppf(0.8) - rule.lead) / rule.temperature)
+    odds = torch.e ** ((norm.ppf(0.84) - norm.ppf(0.8) - rule.lead) / weighing.TEMPERATURE)
     assert shares_of(aurocs, rule).tolist() == pytest.approx([1 / (1 + odds), odds / (1 + odds), 0], abs=0.01)
     assert shares_of(torch.tensor([0.5, 1.0]), rule)[0] == pytest.approx(rule.floor)
