@@ -10,8 +10,8 @@ from torch.nn.functional import linear, pad
 from apexctl.embeddings import Embeddings
 from apexctl.method.patches import LEAST_DISTANCE
 
-HOTTEST = 3
-"""The patches that an image's score is made of: 1% of those at 224 px."""
+HOTTEST = 4
+"""The patches that an image's score is made of: 1% of those at 280 px."""
 
 
 def heat_of(distances: Iterable[Tensor]) -> Tensor:

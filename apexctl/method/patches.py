@@ -8,18 +8,21 @@ thousands. A Gaussian covers the shifts and turns that good patches go through, 
 """
 
 import warnings
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.linalg import cholesky, solve_triangular
+from torch.nn.utils.rnn import pad_sequence
 
-MOST_PROTOTYPES, TRIED = 64, 2
+MOST_PROTOTYPES, TRIED = 128, 2
 PRIOR_PATCHES = 30
 """λ: the round Gaussian that every prototype starts from weighs as much as this many patches."""
 LEAST_DISTANCE = 1e-3
 _PATCHES_EACH, _CLUSTERED, _SEEDED, _ROUNDS = 64, 12_000, 3_000, 8
 _LEAST_VARIANCE = 1e-5  # of tokens, whose own is 1; it matters only where the images are all the same
+_ROUNDING = 1e-6  # keeps a scatter from turning singular when nearly all of it is taken out
 _TOGETHER = 8  # prototypes in one product
 
 
@@ -82,32 +85,64 @@ def fit_patch_prototypes(x: Tensor, seed: int) -> PatchFit:
     return PatchFit(PatchPrototypes(means, matrices), clusters, counts)
 
 
-def distances_without(x: Tensor, fit: PatchFit, own: Tensor, clusters: Tensor) -> Tensor:
-    """d for patches [N, D], had the fit lacked the patches `own` [M, D], which went to `clusters` [M].
+class LeftOut(NamedTuple):
+    """Patches `x` [N, D], to be judged as if the fit had lacked its patches `own` [M, D], which went to `clusters`."""
+
+    x: Tensor
+    own: Tensor
+    clusters: Tensor
+
+
+class _Sorted(NamedTuple):
+    """A `LeftOut` by prototype: the `queries` tried against each, the rows `removed` from its scatter, the patches
+    that it has `left` [K], and each query's place in a table of `shape` [N, TRIED]."""
+
+    queries: Sequence[Tensor]
+    removed: Sequence[Tensor]
+    left: Tensor
+    places: Tensor
+    shape: torch.Size
+
+
+def distances_without(fit: PatchFit, cases: Sequence[LeftOut]) -> list[Tensor]:
+    """d [N] for each case. They are taken together, so that each whitener is read once.
 
     Taking patches out of a scatter is a change of low rank, so Woodbury's identity gives this with no new fit.
     """
-    (means, whiteners), dim = fit.prototypes, x.shape[1]
-    left = fit.counts - clusters.bincount(minlength=len(means))
-    shifts = torch.zeros_like(means).index_add_(0, clusters, means[clusters] - own) / left[:, None].clamp(min=1)
-    remaining = left.nonzero()[:, 0]
-    tried = remaining[nearest_means(x, (means + shifts)[remaining])]
-    found = x.new_empty(tried.shape)
-    for k in tried.unique().tolist():
-        asked, mean, shift, weight = tried == k, means[k], shifts[k], int(fit.counts[k]) + PRIOR_PATCHES
-        queries = x[asked.any(dim=1)] - (mean + shift)
-        # The scatter loses the patches themselves, and the step that its mean takes.
-        rows = torch.cat([queries, own[clusters == k] - mean, shift[None] * int(left[k]) ** 0.5])
-        whitened = rows @ whiteners[k] * (dim / weight) ** 0.5
-        leverage = _leverage_without(whitened[: len(queries)], whitened[len(queries) :])
-        found[asked] = leverage * ((int(left[k]) + PRIOR_PATCHES) / dim)
-    return found.amin(dim=1).clamp(min=LEAST_DISTANCE)
+    dim, each = fit.prototypes.means.shape[1], [_by_prototype(fit, case) for case in cases]
+    found: list[list[Tensor]] = [[] for _ in cases]
+    for k, whitener in enumerate(fit.prototypes.whiteners):
+        rows = [case.queries[k] for case in each] + [case.removed[k] for case in each]
+        whitened = torch.cat(rows) @ whitener * (dim / (int(fit.counts[k]) + PRIOR_PATCHES)) ** 0.5
+        parts = whitened.split([part.shape[0] for part in rows])
+        leverages = _leverages_without(parts[: len(cases)], parts[len(cases) :])
+        for case, values, queries in zip(found, leverages, parts, strict=False):
+            case.append(values[: queries.shape[0]])
+    distances = []
+    for case, values in zip(each, found, strict=True):
+        weights = (case.left + PRIOR_PATCHES).repeat_interleave(torch.tensor(list(map(len, values))))
+        tried = (torch.cat(values) * weights / dim)[case.places].view(case.shape)
+        distances.append(tried.amin(dim=1).clamp(min=LEAST_DISTANCE))
+    return distances
 
 
-def _leverage_without(queries: Tensor, removed: Tensor) -> Tensor:
-    """qᵀ (I − RᵀR)⁻¹ q for each row q of `queries`, where R is `removed`."""
-    if len(removed) > removed.shape[1]:
-        removed = torch.linalg.qr(removed, mode="r").R
-    shares, directions = torch.linalg.eigh(removed @ removed.T)
-    along = queries @ (removed.T @ directions)
-    return queries.square().sum(dim=1) + along.square() @ (1 / (1 - shares).clamp(min=1e-6))
+def _by_prototype(fit: PatchFit, case: LeftOut) -> _Sorted:
+    (x, own, clusters), means, count = case, fit.prototypes.means, len(fit.counts)
+    left, centred = fit.counts - clusters.bincount(minlength=count), own - means[clusters]
+    shifts = torch.zeros_like(means).index_add_(0, clusters, -centred) / left[:, None].clamp(min=1)
+    remaining, moved = left.nonzero()[:, 0], means + shifts
+    tried = remaining[nearest_means(x, moved[remaining])]
+    wanted, order = tried.flatten().sort()
+    queries = (x[order // tried.shape[1]] - moved[wanted]).split(wanted.bincount(minlength=count).tolist())
+    # A scatter loses the patches themselves, and the step that its mean takes.
+    losers, lost = torch.cat([clusters, torch.arange(count)]).sort()
+    removed = torch.cat([centred, shifts * left[:, None].to(x.dtype).sqrt()])[lost].split(losers.bincount().tolist())
+    return _Sorted(queries, removed, left, order.argsort(), tried.shape)
+
+
+def _leverages_without(queries: Sequence[Tensor], removed: Sequence[Tensor]) -> Tensor:
+    """qᵀ (I − RᵀR)⁻¹ q [cases, most queries], for each row q of a case's `queries`, where R is its `removed`."""
+    fewer = [torch.linalg.qr(rows, mode="r").R if rows.shape[0] > rows.shape[1] else rows for rows in removed]
+    q, r = (pad_sequence(list(rows), batch_first=True) for rows in (queries, fewer))
+    along, kept = r @ q.mT, (1 + _ROUNDING) * torch.eye(r.shape[1], dtype=r.dtype) - r @ r.mT
+    return q.square().sum(dim=2) + (along * torch.linalg.solve(kept, along)).sum(dim=1).abs()

@@ -1,10 +1,9 @@
 import numpy as np
-import pytest
 import torch
 from scipy.spatial.distance import cdist, mahalanobis
 
 from apexctl.method import patches
-from apexctl.method.patches import PRIOR_PATCHES, TRIED, distances_without, fit_patch_prototypes
+from apexctl.method.patches import PRIOR_PATCHES, TRIED, LeftOut, distances_without, fit_patch_prototypes
 
 DIM = 6
 
@@ -39,18 +38,17 @@ def test_distances_are_those_of_the_nearest_shrunk_gaussians(monkeypatch):
     np.testing.assert_allclose(found.distances(torch.from_numpy(fresh)), plain_distances(fresh, groups, within(groups)))
 
 
-@pytest.mark.parametrize("removed", [3, 150, 500], ids=["a few", "more than the dimensions", "a whole cluster"])
-def test_leaving_patches_out_gives_the_distances_of_a_fit_without_them(monkeypatch, removed):
+def test_leaving_patches_out_gives_the_distances_of_a_fit_without_them(monkeypatch):
     monkeypatch.setattr(patches, "MOST_PROTOTYPES", 3)
     groups = blobs(np.random.default_rng(1), 400, 300, 200)
     x = torch.from_numpy(np.concatenate(groups))
-    fit, rest = (
-        fit_patch_prototypes(x, seed=0),
-        np.split(x[removed:].numpy(), np.maximum(0, [400, 700] - np.int_(removed))),
-    )
-    found = distances_without(x[::9], fit, x[:removed], fit.clusters[:removed])
-    expected = plain_distances(x[::9].numpy(), [group for group in rest if len(group)], within(groups))
-    np.testing.assert_allclose(found, expected, rtol=1e-5)
+    fit = fit_patch_prototypes(x, seed=0)
+    counts = [0, 3, 150, 500]  # up to more than the dimensions, and more than a whole cluster
+    cases = [LeftOut(x[count::9], x[:count], fit.clusters[:count]) for count in counts]
+    for count, case, found in zip(counts, cases, distances_without(fit, cases), strict=True):
+        rest = np.split(x[count:].numpy(), np.maximum(0, np.array([400, 700]) - count))
+        expected = plain_distances(case.x.numpy(), [group for group in rest if len(group)], within(groups))
+        np.testing.assert_allclose(found, expected, rtol=1e-4)
 
 
 def test_the_prototypes_stop_growing():

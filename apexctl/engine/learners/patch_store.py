@@ -1,6 +1,6 @@
 """The training images' patches, gathered in one pass and held in bounded memory."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import IO
 
 import numpy as np
@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from apexctl.method.heat import heat_of
-from apexctl.method.patches import PatchPrototypes, distances_without, fit_patch_prototypes
+from apexctl.method.patches import LeftOut, PatchPrototypes, distances_without, fit_patch_prototypes
 
 MOST_PATCHES = 2**17
 """Prototypes are fitted to this many patches, drawn evenly from all of the images."""
 MOST_KEPT_WHOLE = 320
 """The first images keep all their tokens, to be judged by prototypes that did not see them."""
-_AT_ONCE = 2**14  # patches
+_AT_ONCE = 2**13  # patches
 
 
 class PatchStore:
@@ -74,10 +74,33 @@ class FittedPatches:
         """Whether some patches remain when any one group is left out."""
         return len(self._groups.unique()) > 1
 
-    def heat_without(self, row: int, tokens: Tensor) -> Tensor:
-        """The heat [H, W] of tokens [depths, H, W, D], by prototypes that lack the group of the image in `row`."""
-        own, distances = self._groups == self._image_groups[row], []
-        for patches, drawn, fit in zip(tokens.flatten(1, 2), self._drawn, self._fits, strict=True):
-            removed = drawn[self._rows[own]].float(), fit.clusters[own]
-            distances.append(torch.cat([distances_without(x.float(), fit, *removed) for x in patches.split(_AT_ONCE)]))
-        return heat_of(distances).view(tokens.shape[1:3])
+    def heats_without(self, images: Iterable[tuple[int, Tensor]]) -> Iterator[tuple[int, Tensor, Tensor]]:
+        """Each image's row and tokens [depths, H, W, D], with its heat [H, W] by prototypes that lack its group.
+
+        It is fastest when the images of a group come in a row.
+        """
+        batch, patches = list[tuple[int, Tensor]](), 0
+        for row, tokens in images:
+            batch.append((row, tokens))
+            if (patches := patches + tokens[0, ..., 0].numel()) >= _AT_ONCE:
+                yield from self._judge(batch)
+                batch, patches = [], 0
+        yield from self._judge(batch) if batch else ()
+
+    def _judge(self, batch: Sequence[tuple[int, Tensor]]) -> Iterator[tuple[int, Tensor, Tensor]]:
+        patches = torch.cat([tokens.flatten(1, 2) for _, tokens in batch], dim=1)
+        sizes = [tokens[0, ..., 0].numel() for _, tokens in batch]
+        groups = self._image_groups[[row for row, _ in batch]].repeat_interleave(torch.tensor(sizes))
+        heat = torch.cat(list(map(self._heat, patches.split(2 * _AT_ONCE, dim=1), groups.split(2 * _AT_ONCE))))
+        for (row, tokens), own in zip(batch, heat.split(sizes), strict=True):
+            yield row, tokens, own.view(tokens.shape[1:3])
+
+    def _heat(self, patches: Tensor, groups: Tensor) -> Tensor:
+        """The heat [P] of patches [depths, P, D], each without the one of `groups` [P]."""
+        names, sizes = groups.unique_consecutive(return_counts=True)
+        owns, distances = [torch.where(self._groups == name)[0] for name in names], []
+        for x, drawn, fit in zip(patches, self._drawn, self._fits, strict=True):
+            parts = zip(x.float().split(sizes.tolist()), owns, strict=True)
+            cases = [LeftOut(part, drawn[self._rows[own]].float(), fit.clusters[own]) for part, own in parts]
+            distances.append(torch.cat(distances_without(fit, cases)))
+        return heat_of(distances)

@@ -107,19 +107,19 @@ class PatchLearner(OneClassLearner):
             if judged is not None:
                 samples = {row: splits.train[row] for row in range(len(judged)) if trusted[row]}
                 with self.reporter.task("Trying planted specks"):
-                    visible = smallest_visible(encoder, samples, judged, fitted.heat_without)
+                    visible = smallest_visible(encoder, samples, judged, fitted)
                 report_visible(*visible, self.recipe.smallest_defect, self.reporter)
         return _Fitted(fitted.prototypes, trusted, judged)
 
     def _judge_by_the_others(self, images: ImageTable, store: PatchStore, fitted: FittedPatches) -> Arrays:
-        judged = []
-        with self.reporter.task("Judging each image by the others", store.kept_whole) as advance:
-            for row in range(store.kept_whole):
-                tokens = store.whole(row)
-                heat = fitted.heat_without(row, tokens)
-                judged.append(with_heat(images.embeddings.h[[row]], tokens[None], heat[None]).map(Tensor.numpy))
+        judged, sizes = {}, images.groups.bincount()[images.groups]
+        # Groups of a like size are judged together with the least padding.
+        rows = sorted(range(store.kept_whole), key=lambda row: (int(sizes[row]), int(images.groups[row])))
+        with self.reporter.task("Judging each image by the others", len(rows)) as advance:
+            for row, tokens, heat in fitted.heats_without((row, store.whole(row)) for row in rows):
+                judged[row] = with_heat(images.embeddings.h[[row]], tokens[None], heat[None]).map(Tensor.numpy)
                 advance()
-        return concatenate(judged)
+        return concatenate(judged[row] for row in sorted(judged))
 
 
 def _decoded_shape(decoder: Decoder, width: int, height: int) -> tuple[int, int]:

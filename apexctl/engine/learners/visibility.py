@@ -1,57 +1,73 @@
 """How small a mark a defects run can see, measured on specks planted in its own good images."""
 
 import statistics
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from apexctl.data.images.decode import read_bytes
 from apexctl.data.samples import Sample
 from apexctl.embeddings import Arrays
+from apexctl.engine.learners.patch_store import FittedPatches
 from apexctl.method.heat import HOTTEST
 from apexctl.method.marks import SIZES, plant, smallest_caught
-from apexctl.method.statistics.calibration import DEFAULT_RATE, threshold
+from apexctl.method.statistics.calibration import DEFAULT_RATE, Scores, threshold
 from apexctl.progress import Reporter
 from apexctl.runtime.encode import Encoder
-from apexctl.runtime.tiles import tiles_of
+from apexctl.runtime.tiles import Tile, tiles_of
 
 PICTURES = 10
 
-HeatWithout = Callable[[int, Tensor], Tensor]
-"""Gives the heat [H, W] of tokens [depths, H, W, D], by prototypes that never saw the training image of this row."""
+
+class _Trial(NamedTuple):
+    """One `tile` of a picture with specks on it: the size whose speck is `nearest` each patch, and its tokens."""
+
+    tile: Tile
+    nearest: NDArray[np.int64]
+    tokens: Tensor
 
 
 def smallest_visible(
-    encoder: Encoder, samples: Mapping[int, Sample], judged: Arrays, heat_without: HeatWithout
+    encoder: Encoder, samples: Mapping[int, Sample], judged: Arrays, fitted: FittedPatches
 ) -> tuple[float | None, float]:
     """The diameter from which specks are reliably flagged, or None; and the largest that was tried.
 
     Both are in the pictures' own pixels. `samples` and the cross-fitted `judged` go by the training images' rows.
     """
     assert judged.hottest is not None
-    scores, decoder = judged.hottest[list(samples)].mean(axis=1), encoder.decoder
+    scores = judged.hottest[list(samples)].mean(axis=1)
     limit = threshold(scores, max(DEFAULT_RATE, 1 / (len(scores) + 1)))
     rows = [list(samples)[index % len(samples)] for index in range(PICTURES)]
 
-    def caught(trial: int) -> list[bool]:
-        row, rng = rows[trial], np.random.default_rng(trial)
-        pixels = decoder(read_bytes(samples[row].path))
-        tiles = tiles_of(decoder, *pixels.shape[:2])
-        tile = tiles[rng.integers(len(tiles))]
-        marked = plant(tile.cut(pixels, decoder.cell), decoder.cell, rng)
-        heat = heat_without(row, torch.as_tensor(encoder.encode(marked.pixels[None]).tokens)[0]).numpy()
-        found = []
-        for size in range(len(SIZES)):  # the picture's score, as if it had this speck alone
-            grid = judged.grid(row).copy()
-            np.copyto(grid[tile.down.seen, tile.across.seen], heat, where=marked.nearest == size)
-            found.append(np.sort(grid, axis=None)[-HOTTEST:].mean() > limit)
-        return found
-
-    smallest = smallest_caught(np.array([caught(trial) for trial in range(PICTURES)]))
+    trials = [_try_specks(encoder, samples[row], np.random.default_rng(trial)) for trial, row in enumerate(rows)]
+    heats = fitted.heats_without((row, trial.tokens) for row, trial in zip(rows, trials, strict=True))
+    caught = [
+        [_score_with(size, trial, heat.numpy(), judged.grid(row)) > limit for size in range(len(SIZES))]
+        for trial, (row, _, heat) in zip(trials, heats, strict=True)
+    ]
+    smallest = smallest_caught(np.array(caught))
     pitch = statistics.median(samples[row].long_side / max(judged.grid(row).shape) for row in rows)
     return smallest and smallest * pitch, SIZES[-1] * pitch
+
+
+def _try_specks(encoder: Encoder, sample: Sample, rng: np.random.Generator) -> _Trial:
+    decoder = encoder.decoder
+    pixels = decoder(read_bytes(sample.path))
+    tiles = tiles_of(decoder, *pixels.shape[:2])
+    tile = tiles[rng.integers(len(tiles))]
+    marked = plant(tile.cut(pixels, decoder.cell), decoder.cell, rng)
+    return _Trial(tile, marked.nearest, torch.as_tensor(encoder.encode(marked.pixels[None]).tokens)[0])
+
+
+def _score_with(size: int, trial: _Trial, heat: Scores, clean: Scores) -> float:
+    """The score of a picture whose heat was `clean`, had it only the speck of one size. `heat` is the marked tile's."""
+    grid = clean.copy()
+    np.copyto(grid[trial.tile.down.seen, trial.tile.across.seen], heat, where=trial.nearest == size)
+    return float(np.sort(grid, axis=None)[-HOTTEST:].mean())
 
 
 def report_visible(smallest: float | None, largest: float, asked: int | None, reporter: Reporter) -> None:
