@@ -73,26 +73,19 @@ class Revision:
             raise InputError(f"{source} is gone. Restore it from a copy, or train again with --force.")
         world.on_main(lambda: link(source, folder, _KEPT_UNTAUGHT))
         run = Run.trained(folder)
-        if taught and taught != read_calibration(standing).identity and (fresh := self._stored(standing)):
+        if (
+            taught
+            and taught != read_calibration(standing).identity
+            and (fresh := stored_calibration(standing, self.splits))
+        ):
             scores = FittedScorer.load(run, read_head(run))(fresh.embeddings).scores
             store_calibration(run, fresh.samples, fresh.embeddings, scores, "held-out", world, self.reporter)
         return run
 
-    def _stored(self, run: Run) -> ScoredImages | None:
-        """The run's calibration images, each once, if it kept them."""
-        if (images := read_calibration_images(run)) is None:
-            return None
-        own = {sample.digest: sample for sample in self.splits.train + self.splits.calibration}
-        rows = dict(zip(zip(images.names, images.digests, strict=True), range(len(images.names)), strict=True))
-        samples = [own.get(digest) or Sample(Path(name), name, None, digest) for name, digest in rows]
-        return ScoredImages(
-            samples, images.embeddings[[*rows.values()]], read_calibration(run).scores[[*rows.values()]]
-        )
-
     def _calibration_images(self, refit: Refit) -> ScoredImages:
         """An earlier format kept only the scores, so its images are found again by those."""
         calibration = read_calibration(self.untaught)
-        if stored := self._stored(self.untaught):
+        if stored := stored_calibration(self.untaught, self.splits):
             return stored
         if calibration.method == "cross-fit":
             return refit.cross_fit()
@@ -158,6 +151,17 @@ class Revision:
     def put_in_place(self) -> Run:
         current_world().on_main(lambda: put_revision_in_place(self.standing.folder))
         return Run.trained(self.standing.folder)
+
+
+def stored_calibration(run: Run, splits: Splits) -> ScoredImages | None:
+    """The run's calibration images, each once, if it kept them."""
+    if (images := read_calibration_images(run)) is None:
+        return None
+    own = {sample.digest: sample for sample in splits.train + splits.calibration}
+    row_of = {image: row for row, image in enumerate(zip(images.names, images.digests, strict=True))}
+    samples = [own.get(digest) or Sample(Path(name), name, None, digest) for name, digest in row_of]
+    rows = list(row_of.values())
+    return ScoredImages(samples, images.embeddings[rows], read_calibration(run).scores[rows])
 
 
 @contextmanager

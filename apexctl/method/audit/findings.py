@@ -14,6 +14,7 @@ from apexctl.method.audit.look_alikes import look_alikes
 FEWEST_PICTURES = 5
 SUSPECTS = 400
 """So many of the most foreign pictures are sorted into clusters."""
+WEIGHTS = {"h": 3, "patch_mean": 3, "texture": 1, "centre": 1, "layout": 1}
 _ORDINARY, _NEAREST = 10_000, 3
 
 
@@ -30,9 +31,12 @@ class Findings(NamedTuple):
     suspects: list[list[int]]
 
 
-def _unit(embeddings: Embeddings[Tensor], *, centred: bool) -> Tensor:
-    parts = [normalize(part, dim=1) for part in (embeddings.h, embeddings.patch_mean) if part is not None]
-    return normalize(torch.cat([normalize(each - centred * each.mean(dim=0), dim=1) for each in parts], dim=1), dim=1)
+def as_one_vector(embeddings: Embeddings[Tensor], *, centred: bool) -> Tensor:
+    """One vector for each image, whose cosines are the weighted mean of its embeddings' own."""
+    named = embeddings.named()
+    parts = [(normalize(named[name], dim=1), weight) for name, weight in WEIGHTS.items() if name in named]
+    total = sum(weight for _, weight in parts)
+    return torch.cat([normalize(x - centred * x.mean(dim=0), dim=1) * (w / total) ** 0.5 for x, w in parts], dim=1)
 
 
 def _label_issues(centred: Tensor, labels: Tensor, first: Tensor, picture: Tensor) -> tuple[LabelIssues, Tensor | None]:
@@ -54,7 +58,7 @@ def _label_issues(centred: Tensor, labels: Tensor, first: Tensor, picture: Tenso
 def doubted_labels(embeddings: Embeddings[Tensor], labels: Tensor, pictures: Tensor) -> LabelIssues:
     """What `examine` finds of the labels alone."""
     first, picture = pictures.unique(return_inverse=True)
-    return _label_issues(_unit(embeddings[first], centred=True), labels, first, picture)[0]
+    return _label_issues(as_one_vector(embeddings[first], centred=True), labels, first, picture)[0]
 
 
 def examine(embeddings: Embeddings[Tensor], labels: Tensor, pictures: Tensor) -> Findings:
@@ -63,7 +67,7 @@ def examine(embeddings: Embeddings[Tensor], labels: Tensor, pictures: Tensor) ->
     The copies of a picture count once, or they would vouch for each other.
     """
     first, picture = pictures.unique(return_inverse=True)
-    x, centred = (_unit(embeddings[first], centred=each) for each in (False, True))
+    x, centred = (as_one_vector(embeddings[first], centred=each) for each in (False, True))
     (near, past), own = folder_support(x), labels[first]
     scores, (issues, votes) = scores_without_labels(near, past), _label_issues(centred, labels, first, picture)
     if votes is not None:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from apexctl.method.neighbours import NEIGHBOURS, nearest_others
 
-_REFERENCES, _CHUNK = 10_000, 1024
+_REFERENCES, _REFERENCES_OF_REACH, _CHUNK = 10_000, 4096, 1024
 _STRANGERS_OF_FOLDER, _STRANGERS_OF_CLASS = 0.02, 0.1  # so many neighbours may be strangers of one kind
 _WEIGHT_OF_FOLDER = 0.3
 SMALLEST_CLUSTER, LARGEST_SHARE, APART = 3, 0.04, 0.3
@@ -30,7 +30,7 @@ def class_support(x: Tensor, labels: Tensor, claimed: Tensor) -> Tensor:
 
     A cosine counts for less where its neighbour has near neighbours anyway.
     """
-    reach = nearest_others(x, _REFERENCES, NEIGHBOURS).mean(dim=1)
+    reach = nearest_others(x, _REFERENCES_OF_REACH, NEIGHBOURS).mean(dim=1)
     discount, support = reach.clamp(min=reach.quantile(0.1)) / 2, torch.full((len(x),), torch.nan)
     for label in claimed.unique():
         members = torch.where(labels == label)[0][:_REFERENCES]

@@ -23,11 +23,12 @@ from torch.nn.functional import normalize
 from apexctl.embeddings import Embeddings
 from apexctl.method.scorers.base import State
 
-SHARPNESS, RIDGE, STRENGTH = 2.0, 0.2, 1.0
+SHARPNESS, RIDGE, STRENGTH = 2.0, 0.2, 0.7
 MOST_ORDINARY = 1024  # with the lessons, these bound the cost of a verdict
 _FLOOR, _RARE, _LEAST_SCALE = 0.75, 0.99, 0.02  # quantiles of the ordinary images' votes, and a vote
 _FAINT, _SURE = 0.1, 0.5  # a `known` vote counts from the first, and fully at the second
 _LEAST_REACH = 1e-3
+_VIEWS = {"picture": ("h", "patch_mean"), "surface": ("texture", "centre", "layout")}
 _UNFAMILIAR, _KNOWN, _EXCESS = range(3)
 
 
@@ -41,8 +42,10 @@ class Examples(NamedTuple):
 
 def _views(embeddings: Embeddings[Tensor]) -> Iterator[tuple[str, Tensor]]:
     """The ways in which images are compared, each by some unit vectors [N, R, D]."""
-    parts = [part for part in (embeddings.h, embeddings.patch_mean) if part is not None]
-    yield "picture", normalize(torch.stack(parts, dim=1), dim=2)
+    named = embeddings.named()
+    for view, names in _VIEWS.items():
+        if parts := [named[name] for name in names if name in named]:
+            yield view, normalize(torch.stack(parts, dim=1), dim=2)
     if embeddings.hottest_tokens is not None:
         yield "hot spot", normalize(embeddings.hottest_tokens.mean(dim=1, keepdim=True), dim=2)
 
