@@ -13,7 +13,7 @@ from apexctl.cli.options import (
     settings_from,
 )
 from apexctl.cli.progress import TerminalReporter
-from apexctl.cli.terminal import destination, remark, show_table, suggest
+from apexctl.cli.terminal import destination, is_main_process, remark, show_table, suggest
 from apexctl.documents import to_json
 from apexctl.errors import counted
 from apexctl.locations import run_folder
@@ -28,6 +28,9 @@ _OF_K = {"prototypes": ("Prototypes", 0), "collisions": ("Collisions", 1)}
 _EXTRA_COLUMNS = {
     "methods": {"accuracy": ("Accuracy", 1)},
     **{study: _OF_K | {"min_separation": ("Lowest separation", 3)} for study in ("k-strategy", "fixed-k")},
+    "collisions": _OF_K
+    | {"min_separation": ("Lowest separation", 3), "min_separation_ever": ("Lowest in training", 3)}
+    | {"collisions_ever": ("Most collisions in training", 1), "unused": ("Unused", 0)},
     "modes": _OF_K | {"counts_recovered": ("True K, %", 0), "count_correlation": ("Rank correlation", 2)},
 }
 
@@ -61,7 +64,7 @@ def command(
 ) -> None:
     """Run one of the paper's studies over several seeds.
 
-    STUDY is methods, k-strategy, fixed-k, quality-terms, alpha or modes.
+    STUDY is methods, k-strategy, fixed-k, quality-terms, alpha, modes or collisions.
     """
     from apexctl.engine.open_run import Request
     from apexctl.engine.stages.ablate import ablate
@@ -71,6 +74,8 @@ def command(
     form = "json" if as_json else form or _BY_SUFFIX.get(output.suffix.lower() if output else "", "table")
     with destination(output) as file:
         _write(result, form, file)
+    if is_main_process() and any(row.histories for row in result.rows):
+        _tell_of_histories(result, request.folder)
     baselines = " or ".join(f'"{row.variant}"' for row in result.rows if row.figures["auroc"].difference is None)
     remark(
         f"Mean over {', '.join(result.ood)}; ± is the standard deviation over {counted(seeds, 'seed')}. A difference "
@@ -80,6 +85,16 @@ def command(
     if result.published_caveats:
         remark(f"This is not the paper's setting: {'; '.join(result.published_caveats)}.", "yellow")
     suggest("report", run=run)
+
+
+def _tell_of_histories(result: "Study", folder: Path) -> None:
+    from apexctl.report.collision_chart import write_collision_chart
+
+    for row in result.rows:
+        for each in row.histories:
+            pairs = ", ".join(f'"{p.class_a}" and "{p.class_b}" ({p.separation:.3f})' for p in each.closest)
+            remark(f"Closest classes under {row.variant}, seed {each.seed}: {pairs}.")
+    remark(f"Separation and collisions through training are drawn in {write_collision_chart(result, folder)}.")
 
 
 def _spread(summary: "Summary | None", digits: int) -> str:

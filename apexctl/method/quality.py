@@ -2,23 +2,26 @@
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import one_hot
 
+from apexctl.method.products import cosines
+from apexctl.method.prototypes import Assignment, at_slots, outside_slots, prototype_slots
 from apexctl.method.ratings import RatedPrototypes
 
 
-def assign(similarity: Tensor, labels: Tensor, prototype_class: Tensor) -> tuple[Tensor, Tensor]:
-    """The cosine [B] to, and index [B] of, each sample's nearest prototype in its own class."""
-    return similarity.masked_fill(labels[:, None] != prototype_class, -torch.inf).max(dim=1)
+def _cosine_sums(similarity: Tensor, own: Tensor) -> tuple[Tensor, Tensor]:
+    """Each prototype's sum of cosines to its samples [M], and their number. A sample goes to its nearest of `own`."""
+    cosine, nearest = at_slots(similarity, own).max(dim=1, keepdim=True)
+    total, samples = Assignment(own.gather(1, nearest), torch.ones_like(cosine)).sums(cosine, similarity.shape[1])
+    return total[:, 0], samples[:, 0].long()
 
 
 def cohesion(z: Tensor, labels: Tensor, prototypes: Tensor, prototype_class: Tensor) -> tuple[Tensor, Tensor]:
     """Q_C [M], the mean cosine of a prototype to its samples (0 with none), and their number [M]."""
+    slots = prototype_slots(prototype_class.bincount().tolist())
     total, samples = z.new_zeros(len(prototypes)), labels.new_zeros(len(prototypes))
     for z_part, labels_part in zip(z.split(4096), labels.split(4096), strict=True):
-        cosine, nearest = assign(z_part @ prototypes.T, labels_part, prototype_class)
-        members = one_hot(nearest, len(prototypes))
-        total, samples = total + cosine @ members.to(z.dtype), samples + members.sum(0)
+        part_total, part_samples = _cosine_sums(z_part @ prototypes.T, slots[labels_part])
+        total, samples = total + part_total, samples + part_samples
     return total / samples.clamp(min=1), samples
 
 
@@ -42,9 +45,11 @@ class QualityAverage(nn.Module):
         self.register_buffer("updates", torch.zeros(count, dtype=torch.int64))
 
     @torch.no_grad()
-    def update(self, z: Tensor, labels: Tensor, prototypes: Tensor, prototype_class: Tensor) -> None:
-        q_c, samples = cohesion(z, labels, prototypes, prototype_class)
-        now = torch.stack([q_c, separation(prototypes, prototype_class)[0]]).to(self.terms.dtype)
+    def update(self, similarity: Tensor, own: Tensor, prototypes: Tensor, classmates: Tensor) -> None:
+        """From a batch's cosines [B, M], with the slots of each sample's and each prototype's class."""
+        total, samples = _cosine_sums(similarity, own)
+        q_s = (1 - outside_slots(cosines(prototypes, prototypes), classmates).amax(dim=1)).clamp(min=0)
+        now = torch.stack([total / samples.clamp(min=1), q_s]).to(self.terms.dtype)
         self.terms = torch.where(samples > 0, self.terms.lerp(now, self.beta), self.terms)
         self.updates = self.updates + (samples > 0)
 
@@ -55,6 +60,7 @@ class QualityAverage(nn.Module):
         return q_c, torch.where(self.updates > 0, q_s, final_separation)
 
 
+@torch.no_grad()
 def rate_prototypes(
     z: Tensor, labels: Tensor, prototypes: Tensor, prototype_class: Tensor, average: QualityAverage
 ) -> RatedPrototypes[Tensor]:

@@ -37,6 +37,14 @@ def close_pairs(
     return sorted(pairs, key=lambda pair: pair[2])
 
 
+def closest_classes(prototypes: NDArray[Any], prototype_class: NDArray[Any], most: int) -> list[tuple[int, int, float]]:
+    """The `most` pairs of classes whose nearest prototypes have the lowest separation, closest first."""
+    starts = np.flatnonzero(np.diff(prototype_class, prepend=-1))
+    gap = np.minimum.reduceat(np.minimum.reduceat(gaps(prototypes, prototype_class), starts), starts, axis=1)
+    pairs = (divmod(int(place), len(gap)) for place in gap.argsort(axis=None, kind="stable")[:most])
+    return [(first, second, float(gap[first, second])) for first, second in pairs if first < second]
+
+
 def merged(prototypes: NDArray[Any], prototype_class: NDArray[Any]) -> NDArray[np.bool_]:
     """Whether each prototype [M] all but coincides with an earlier one of its class."""
     twins = (prototype_class[:, None] == prototype_class) & (prototypes @ prototypes.T > MERGE_COSINE)

@@ -48,9 +48,10 @@ class Head(nn.Module):
 class MlpHead(Head):
     """The paper's head."""
 
-    def __init__(self, features: int, dim: int, rescale: bool) -> None:
+    def __init__(self, features: int, dim: int, rescale: bool, hidden: int | None = None) -> None:
         super().__init__(features, dim, rescale)
-        self.layers = nn.Sequential(nn.Linear(features, features), nn.ReLU(), nn.Linear(features, dim))
+        hidden = hidden or features
+        self.layers = nn.Sequential(nn.Linear(features, hidden), nn.ReLU(), nn.Linear(hidden, dim))
 
     def project(self, inputs: Tensor) -> Tensor:
         return normalize(self.layers(inputs).float(), dim=1)
@@ -116,5 +117,9 @@ def build_head(recipe: Recipe, features: int, classes: int) -> Head:
     if kind.offers == "logits":
         return LinearClassifier(features, classes, recipe.frozen)
     residual = recipe.head == "residual"
-    head = ResidualHead(features) if residual else MlpHead(features, recipe.embedding_dim, recipe.frozen)
+    head = (
+        ResidualHead(features)
+        if residual
+        else MlpHead(features, recipe.embedding_dim, recipe.frozen, recipe.hidden_dim)
+    )
     return TurnClassifier(head, classes, kind.turns, recipe.frozen) if kind.offers == "turns" else head

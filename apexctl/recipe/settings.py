@@ -102,6 +102,8 @@ class TrainingSettings(Table):
     """The map from features h to embeddings z."""
     embedding_dim: Count = 128
     """Size of z under the MLP head."""
+    hidden_dim: Count | None = None
+    """Width of the MLP head's hidden layer. Unset: that of h."""
 
     epochs: Count = 500
     """Passes over the training images."""

@@ -34,15 +34,20 @@ _STYLE = {
 _FEW_CLASSES = 12  # on the map, more than these are named only where there is room
 
 
+def as_svg(draw: Callable[[Figure], None], size: tuple[float, float] = (4.8, 3.4)) -> bytes:
+    """What `draw` puts on a figure of `size` inches, in the charts' style."""
+    with mpl.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure, svg = Figure(figsize=size, layout="constrained"), io.BytesIO()
+        draw(figure)
+        figure.savefig(svg, format="svg", dpi=200, metadata={"Date": None, "Creator": None})
+    return svg.getvalue()
+
+
 def _chart(draw: Callable[Concatenate[Axes, Arguments], None]) -> Callable[Arguments, str]:
     @functools.wraps(draw)
     def render(*args: Arguments.args, **kwargs: Arguments.kwargs) -> str:
-        with mpl.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
-            warnings.filterwarnings("ignore", "Glyph .* missing")
-            figure, svg = Figure(figsize=(4.8, 3.4), layout="constrained"), io.BytesIO()
-            draw(figure.add_subplot(), *args, **kwargs)
-            figure.savefig(svg, format="svg", dpi=200, metadata={"Date": None, "Creator": None})
-        return data_uri(svg.getvalue(), "svg+xml")
+        return data_uri(as_svg(lambda figure: draw(figure.add_subplot(), *args, **kwargs)), "svg+xml")
 
     return render
 

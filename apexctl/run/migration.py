@@ -20,6 +20,7 @@ _SETTINGS_SINCE: dict[int, dict[str, Any]] = {
         "group_by": "none",
         "set_aside": False,
         "smallest_defect": None,
+        "hidden_dim": None,
     },
 }
 # Settings that format 1 lacks, and whose defaults do what it did. The runtime reads them without a recipe.

@@ -17,9 +17,11 @@ from apexctl.engine.ood_sets import choose_images, resolve_ood
 from apexctl.engine.open_run import Plan, Request, describe_splits, make_plan
 from apexctl.engine.processes import current_world, start_world
 from apexctl.engine.stages.train import complete
+from apexctl.engine.studies.collisions import LONG_RECIPE, History, departures_in_training, extremes, history
 from apexctl.engine.studies.modes import merge_classes, recovery
 from apexctl.engine.studies.published import Published, departures, published_figures
 from apexctl.engine.studies.variants import STUDIES, Variant
+from apexctl.engine.training.checkpoints import read_log
 from apexctl.errors import InputError, counted
 from apexctl.hardware import DeviceChoice
 from apexctl.method.objectives.registry import OBJECTIVES
@@ -37,12 +39,16 @@ Figures = dict[str, float]
 
 @dataclass(frozen=True)
 class Row:
-    """Each figure is a mean over the OOD sets, summarised over the seeds. `published` is the paper's mean."""
+    """Each figure is a mean over the OOD sets, summarised over the seeds. `published` is the paper's mean.
+
+    The collisions study gives `histories`, one for each seed.
+    """
 
     variant: str
     scorer: str
     figures: dict[str, Summary]
     published: Published | None
+    histories: list[History]
 
 
 @dataclass(frozen=True)
@@ -73,6 +79,9 @@ def ablate(
         raise InputError(f'There is no study "{study}". Choose from: {", ".join(STUDIES)}.')
     world, variants = start_world(device, reporter), STUDIES[study]
     base = world.on_main(lambda: make_plan(request))
+    if study == "collisions" and request.recipe is None and base.recipe_name in ("frozen", "frozen-fast"):
+        reporter.note(f"Recipe: {LONG_RECIPE}, which has the paper's constants and length.")
+        base = world.on_main(lambda: make_plan(replace(request, recipe=LONG_RECIPE)))
     true_counts: dict[str, int] = {}
     if study == "modes":
         table = request.folder / STUDIES_FOLDER / "modes.csv"
@@ -82,8 +91,8 @@ def ablate(
     data = world.on_main(lambda: _data_fingerprint(base, reporter))
     all_seeds = list(range(base.recipe.seed, base.recipe.seed + seeds))
 
-    # The variants name their own scorers, so the runs need not fit a costly one for verdicts.
-    shared: Settings = {"subset_seed": base.recipe.sampling_seed, "scorer": None}
+    # The variants name their own scorers, so the runs need not fit a costly one for verdicts, nor try its layers.
+    shared: Settings = {"subset_seed": base.recipe.sampling_seed, "scorer": None, "trial": False}
     if base.recipe.frozen and "score_on" not in base.overrides:
         reporter.note("A frozen backbone's features h learn nothing, so distances are measured on the embeddings z.")
         shared["score_on"] = "z"
@@ -99,6 +108,7 @@ def ablate(
 
     measured: dict[str, list[Figures]] = defaultdict(list)
     published: dict[str, Published | None] = {}
+    histories: dict[str, list[History]] = defaultdict(list)
     with reporter.task(f"Study {study}", len(jobs)) as advance:
         for recipe, sharing in jobs.items():
             advance(0, f"{sharing[0].name}, seed {recipe.seed}")
@@ -107,13 +117,20 @@ def ablate(
             encoded = EncodedSets(run, sets, reporter)
             for variant in sharing:
                 measured[variant.name].append(_measure(encoded, variant, recipe, true_counts))
+                if study == "collisions" and (rated := run.read_prototypes()):
+                    histories[variant.name].append(history(recipe.seed, read_log(run.folder), rated, run.classes))
                 printed = published_figures(run.record, [variant.scorer], list(sources)) if study == "methods" else []
                 published[variant.name] = next((each for each in printed if each.ood == "mean"), None)
             advance()
 
     counts = {name or run.record.dataset: len(samples) for name, samples in encoded.samples.items()}
     caveats = departures(run.record, base.recipe.essentials(), counts) if any(published.values()) else []
-    rows = [Row(v.name, v.scorer, _summaries(v, measured, variants[0].name), published[v.name]) for v in variants]
+    if histories:
+        caveats = departures_in_training(base.recipe, histories[variants[0].name][0].steps[-1])
+    rows = [
+        Row(v.name, v.scorer, _summaries(v, measured, variants[0].name), published[v.name], histories[v.name])
+        for v in variants
+    ]
     shown = base.source.shown_as, base.recipe_name, all_seeds, list(sources)
     result = Study(study, *shown, variants[0].name, FPR95_MEANING["id"], rows, caveats)
     world.on_main(lambda: write_json(request.folder / STUDIES_FOLDER / f"{study}.json", asdict(result)))
@@ -143,6 +160,7 @@ def _data_fingerprint(plan: Plan, reporter: Reporter) -> str:
 def _identity(data: str, recipe: Recipe) -> str:
     """Equal for two runs that train the same model, however they are to be scored."""
     ignored = {*ScoringSettings.model_fields, *(() if recipe.objective_class.takes_k else KSettings.model_fields)}
+    ignored |= {"trial"}  # it only weighs the terms of fusion
     ignored |= set() if recipe.strategy == "fixed" else {"k"}
     ignored |= set(OBJECTIVES) - {recipe.objective}  # the other objectives' tables of constants
     settings = {key: value for key, value in recipe.essentials().items() if key.split(".")[0] not in ignored}
@@ -190,6 +208,8 @@ def _measure(encoded: EncodedSets, variant: Variant, recipe: Recipe, true_counts
         figures["prototypes"] = len(rated.vectors)
         figures["collisions"] = int((rated.separation < COLLISION_THRESHOLD).sum())
         figures["min_separation"] = float(rated.separation.min())
+        figures["unused"] = int((rated.samples == 0).sum())
+        figures |= extremes(read_log(encoded.run.folder))
         if true_counts:
             k = dict(zip(encoded.run.classes, np.bincount(rated.classes).tolist(), strict=True))
             figures |= recovery(k, true_counts)

@@ -59,6 +59,8 @@ STUDIES = {
         *(Variant(terms, "paos", scoring={"quality_terms": terms}) for terms in ("separation", "cohesion", "both")),
     ],
     "alpha": [Variant(f"alpha {a:g}", "paos", scoring={"alpha": a}) for a in (0, 0.1, 0.3, 0.5, 0.7, 1)],
+    # One scorer for both, so that they differ in their training alone.
+    "collisions": [_method("PALM", "palm", "paos"), _method("APEX", "apex", "paos")],
     # Three is the mean of the true counts.
     "modes": [
         replace(variant, name=f"{variant.name}, {scorer}", scorer=scorer, against=f"bic, {scorer}")

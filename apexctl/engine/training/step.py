@@ -53,6 +53,8 @@ class Trainer:
         sizes = Sizes(k, head.dim, head.shaped_size(self._frozen), int(counts[counts > 0].min()))
         # An objective's own parameters may go unused in a step, which a replica does not allow.
         self.objective = recipe.build_objective(sizes).to(device)
+        if recipe.compile and self.objective.compiles:
+            self.objective.compile(dynamic=False)
         self.optimizer = build_optimizer([*self.model.parameters(), *self.objective.parameters()], recipe, device)
         self.dtype = compute_dtype(recipe.precision, device)
         self.scaler = torch.amp.GradScaler(device.type, enabled=self.dtype == torch.float16)

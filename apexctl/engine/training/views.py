@@ -1,6 +1,7 @@
 """Which images a step sees, and its two views of each. Both depend only on the seed and the step."""
 
 import functools
+import math
 from typing import Protocol
 
 import numpy as np
@@ -43,11 +44,6 @@ class Views(Protocol):
         """Two views of each image in `batch[share]`, each in all of its turns. The draws cover the whole batch."""
 
 
-def _draw(rng: np.random.Generator, batch: Tensor, share: slice, rows: int, width: int, device: torch.device) -> Tensor:
-    draws = torch.from_numpy(rng.random((len(batch), rows, width), dtype=np.float32))
-    return to_device(draws[share].flatten(0, 1), device)
-
-
 class PixelViews:
     def __init__(self, pixels: Pixels, recipe: Recipe, device: torch.device) -> None:
         self.pixels = pixels if isinstance(pixels, np.memmap) else torch.from_numpy(pixels).to(device)
@@ -64,7 +60,8 @@ class PixelViews:
 
     def augmented(self, batch: Tensor, share: slice, rng: np.random.Generator) -> Tensor:
         rows = 2 * self.turns
-        pixels, draws = self._bytes(batch[share]), _draw(rng, batch, share, rows, DRAWS, self.device)
+        everyones = torch.from_numpy(rng.random((len(batch), rows, DRAWS), dtype=np.float32))
+        pixels, draws = self._bytes(batch[share]), to_device(everyones[share].flatten(0, 1), self.device)
         views = self.augmentation(pixels.repeat_interleave(rows, dim=0), draws, rng.permutation(4).tolist())
         if self.turns == 1:
             return views
@@ -84,6 +81,13 @@ class FeatureViews:
         return self.features[to_device(indices, self.device)][:, 0]
 
     def augmented(self, batch: Tensor, share: slice, rng: np.random.Generator) -> Tensor:
-        views = self.features[to_device(batch[share], self.device)].repeat(1, 2, 1)
-        draws = _draw(rng, batch, share, views.shape[1], views.shape[2], self.device)
-        return views.flatten(0, 1) * (draws >= self.dropout)
+        features = self.features.index_select(0, to_device(batch[share], self.device))[:, None]
+        kept = _kept(rng, (len(batch), 2, *features.shape[2:]), self.dropout)[share]
+        return to_device(kept, self.device).to(features.dtype).mul_(features).flatten(0, 2)
+
+
+def _kept(rng: np.random.Generator, shape: tuple[int, ...], dropout: float) -> Tensor:
+    """Bytes that are 0 with chance `dropout`, else 1. Sixteen bits a draw are plenty, and far cheaper than a float."""
+    count = math.prod(shape)
+    draws = rng.bit_generator.random_raw(math.ceil(count / 4)).view(np.uint16)[:count]
+    return torch.from_numpy((draws >= int(dropout * 2**16)).view(np.uint8).reshape(shape))

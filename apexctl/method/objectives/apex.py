@@ -6,36 +6,31 @@ from typing import Any, Literal, Self
 import torch
 from torch import Tensor
 
-from apexctl.method.objectives.base import (
-    Batch,
-    Loss,
-    PrototypeObjective,
-    Sizes,
-    Temperature,
-    logsumexp_where,
-    off_diagonal,
-)
-from apexctl.method.prototypes import prototype_slots, update_prototypes
+from apexctl.method.objectives.base import Batch, Loss, PrototypeObjective, Sizes, Temperature, logsumexp
+from apexctl.method.products import cosines
+from apexctl.method.prototypes import Assignment, at_slots, outside_slots, update_prototypes
 from apexctl.method.settings import Count, NonNegative, Positive, PrototypeSettings
 from apexctl.method.sinkhorn import sinkhorn_per_class
 
 
-def likelihood_loss(similarity: Tensor, weights: Tensor, labels: Tensor, prototype_class: Tensor, tau: float) -> Tensor:
-    """L_MLE = −mean log P(y|z), from cosines and Sinkhorn weights [B, M]. In other classes, w = 1 / K_c."""
-    own = labels[:, None] == prototype_class
-    k = (prototype_class[:, None] == prototype_class).sum(1).to(weights.dtype)
-    logits = similarity / tau + torch.where(own, weights, 1 / k).log()
-    return (logits.logsumexp(dim=1) - logsumexp_where(logits, own)).mean()
+def likelihood_loss(similarity: Tensor, assignment: Assignment, classmates: Tensor, tau: float) -> Tensor:
+    """L_MLE = −mean log P(y|z), from cosines [B, M] and Sinkhorn's weights. In other classes, w = 1 / K_c.
+
+    `classmates` [M, max K] has the slots of each prototype's class.
+    """
+    log_k = (classmates >= 0).sum(1).to(similarity.dtype).log()
+    own = logsumexp(at_slots(similarity, assignment.slots) / tau + assignment.weights.log())
+    others = logsumexp(outside_slots(similarity - tau * log_k, assignment.slots), tau)
+    return (own.logaddexp(others) - own).mean()
 
 
-def prototype_contrast_loss(prototypes: Tensor, prototype_class: Tensor, tau_p: float) -> Tensor:
+def prototype_contrast_loss(prototypes: Tensor, classmates: Tensor, tau_p: float) -> Tensor:
     """L_PC = −mean_j log(D_j / Z_j). A prototype alone in its class has D_j = exp(1 / τ_p)."""
-    logits = prototypes @ prototypes.T / tau_p
-    same = prototype_class[:, None] == prototype_class
-    classmates = same & off_diagonal(same)
-    alone = ~classmates.any(dim=1)
-    log_d = logsumexp_where(logits, classmates | alone[:, None]).masked_fill(alone, 1 / tau_p)
-    return (logsumexp_where(logits, ~same) - log_d).mean()
+    similarity = cosines(prototypes, prototypes)
+    itself = classmates == torch.arange(len(prototypes), device=prototypes.device)[:, None]
+    alone = (classmates >= 0).sum(1, keepdim=True) == 1
+    within = at_slots(similarity, classmates).masked_fill(itself, -torch.inf).masked_fill(itself & alone, 1)
+    return (logsumexp(outside_slots(similarity, classmates), tau_p) - logsumexp(within, tau_p)).mean()
 
 
 class ApexConstants(Temperature):
@@ -56,8 +51,7 @@ class ApexLoss(PrototypeObjective):
     result's `total`. With several processes, pass the gathered global batch. The defaults are the paper's.
     """
 
-    own_scorer, constants, takes_k = "paos", ApexConstants, True
-    slots: Tensor
+    own_scorer, constants, takes_k, compiles = "paos", ApexConstants, True, True
 
     def __init__(
         self,
@@ -75,17 +69,18 @@ class ApexLoss(PrototypeObjective):
         super().__init__(k, dim, beta)
         self.tau, self.tau_p, self.contrast_weight = tau, tau_p, contrast_weight
         self.epsilon, self.sinkhorn_rounds, self.update = epsilon, sinkhorn_rounds, update
-        self.register_buffer("slots", prototype_slots(k), persistent=False)
 
     @classmethod
     def build(cls, sizes: Sizes, settings: PrototypeSettings, /, **constants: Any) -> Self:
         return cls(sizes.k, sizes.dim, beta=settings.beta, update=settings.update, **constants)
 
-    def step(self, z: Tensor, labels: Tensor, prototypes: Tensor, batch: Batch) -> tuple[Loss, Tensor]:
-        similarity = z @ prototypes.T
-        weights = sinkhorn_per_class(similarity, labels, self.slots, self.epsilon, self.sinkhorn_rounds)
-        mle = likelihood_loss(similarity, weights, labels, self.prototype_class, self.tau)
+    def step(
+        self, z: Tensor, labels: Tensor, prototypes: Tensor, similarity: Tensor, batch: Batch
+    ) -> tuple[Loss, Tensor]:
+        classmates = self.slots[self.prototype_class]
+        assignment = sinkhorn_per_class(similarity, labels, self.slots, self.epsilon, self.sinkhorn_rounds)
+        mle = likelihood_loss(similarity, assignment, classmates, self.tau)
         # The graph from z through this update is kept; without it L_PC would be a constant.
-        updated = update_prototypes(prototypes, z, weights, self.beta, mean=self.update == "mean")
-        contrast = prototype_contrast_loss(updated, self.prototype_class, self.tau_p)
+        updated = update_prototypes(prototypes, z, assignment, self.beta, mean=self.update == "mean")
+        contrast = prototype_contrast_loss(updated, classmates, self.tau_p)
         return Loss(mle + self.contrast_weight * contrast, {"mle": mle, "contrast": contrast}), updated

@@ -1,5 +1,6 @@
 """What all objectives share: their result, their precision, and prototypes as saved state."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal, NamedTuple, Self
@@ -9,7 +10,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import normalize
 
-from apexctl.method.prototypes import prototype_classes
+from apexctl.method.products import cosines
+from apexctl.method.prototypes import prototype_classes, prototype_slots
 from apexctl.method.quality import QualityAverage
 from apexctl.method.settings import Positive, PrototypeSettings, Table
 
@@ -68,6 +70,8 @@ class Objective(nn.Module):
     """Whether it needs a K chosen for each class."""
     reads_features: ClassVar[bool] = False
     """Whether it needs `Batch.features`."""
+    compiles: ClassVar[bool] = False
+    """Whether its step is one graph for torch.compile: it reads nothing from `Batch`."""
     turns: ClassVar[int] = 1
     """Each view comes in this many consecutive rows, each a quarter turn further anticlockwise."""
 
@@ -77,7 +81,11 @@ class Objective(nn.Module):
 
     def forward(self, z: Tensor, labels: Tensor, batch: Batch | None = None) -> Loss:
         with torch.autocast(z.device.type, enabled=False):
-            return self.loss(z.to(torch.promote_types(z.dtype, torch.float32)), labels, batch or Batch(len(labels)))
+            return self.loss(
+                z.to(torch.promote_types(z.dtype, torch.float32)),
+                labels,
+                batch if batch is not None else Batch(len(labels)),
+            )
 
     def loss(self, z: Tensor, labels: Tensor, batch: Batch) -> Loss:
         raise NotImplementedError
@@ -100,6 +108,7 @@ class PrototypeObjective(Objective):
 
     prototypes: Tensor
     prototype_class: Tensor
+    slots: Tensor
 
     def __init__(self, k: Sequence[int], dim: int, beta: float) -> None:
         super().__init__()
@@ -109,25 +118,35 @@ class PrototypeObjective(Objective):
         self.beta = beta
         self.register_buffer("prototypes", normalize(torch.rand(sum(k), dim), dim=1))
         self.register_buffer("prototype_class", prototype_classes(k))
+        self.register_buffer("slots", prototype_slots(k), persistent=False)
         self.quality = QualityAverage(sum(k), beta)
 
     def loss(self, z: Tensor, labels: Tensor, batch: Batch) -> Loss:
         z = normalize(z, dim=1)
         before = self.prototypes.to(z.dtype)
-        loss, after = self.step(z, labels, before, batch)
+        similarity = cosines(z, before)
+        loss, after = self.step(z, labels, before, similarity, batch)
         if self.training:
-            self.quality.update(z, labels, before, self.prototype_class)
+            self.quality.update(similarity, self.slots[labels], before, self.slots[self.prototype_class])
             self.prototypes = after.detach()
         return loss
 
-    def step(self, z: Tensor, labels: Tensor, prototypes: Tensor, batch: Batch) -> tuple[Loss, Tensor]:
-        """The loss on unit embeddings, and the prototypes after this batch."""
+    def step(
+        self, z: Tensor, labels: Tensor, prototypes: Tensor, similarity: Tensor, batch: Batch
+    ) -> tuple[Loss, Tensor]:
+        """The loss on unit embeddings, and the prototypes after this batch. `similarity` is z · p [B, M]."""
         raise NotImplementedError
+
+
+def logsumexp(values: Tensor, temperature: float = 1.0) -> Tensor:
+    """log Σ exp(v / temperature) over each row. In base 2, where torch's CPU kernel is several times as fast."""
+    peak, per_bit = values.detach().amax(dim=1), temperature * math.log(2)
+    return (values - peak[:, None]).mul_(1 / per_bit).exp2_().sum(1).log() + peak / temperature
 
 
 def logsumexp_where(logits: Tensor, mask: Tensor) -> Tensor:
     """log Σ exp over the entries of each row that `mask` selects."""
-    return logits.masked_fill(~mask, -torch.inf).logsumexp(dim=1)
+    return logsumexp(logits.masked_fill(~mask, -torch.inf))
 
 
 def off_diagonal(square: Tensor) -> Tensor:

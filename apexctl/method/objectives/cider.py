@@ -62,7 +62,9 @@ class CiderLoss(PrototypeObjective):
     def build(cls, sizes: Sizes, settings: PrototypeSettings, /, **constants: Any) -> Self:
         return cls(len(sizes.k), sizes.dim, beta=settings.beta, **constants)
 
-    def step(self, z: Tensor, labels: Tensor, prototypes: Tensor, batch: Batch) -> tuple[Loss, Tensor]:
+    def step(
+        self, z: Tensor, labels: Tensor, prototypes: Tensor, similarity: Tensor, batch: Batch
+    ) -> tuple[Loss, Tensor]:
         updated = move_sample_by_sample(prototypes, z, labels, self.momentum, batch.largest_class)
         compactness = cross_entropy(z @ updated.detach().T / self.tau, labels)
         dispersion = dispersion_loss(updated, self.tau)

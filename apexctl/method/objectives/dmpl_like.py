@@ -11,7 +11,7 @@ from torch import Tensor
 from apexctl.method.objectives.apex import likelihood_loss
 from apexctl.method.objectives.base import Batch, Loss, PrototypeObjective, Sizes
 from apexctl.method.objectives.cider import CiderConstants, CiderLoss
-from apexctl.method.prototypes import prototype_slots, update_prototypes
+from apexctl.method.prototypes import update_prototypes
 from apexctl.method.settings import Count, PrototypeSettings
 from apexctl.method.sinkhorn import sinkhorn_per_class
 
@@ -27,20 +27,20 @@ class DmplLikeLoss(PrototypeObjective):
     """L = CIDER's loss on the coarse prototypes + L_MLE on the fine ones, which are those that the run keeps."""
 
     own_scorer, constants = "clipped-knn", DmplLikeConstants
-    slots: Tensor
 
     def __init__(self, classes: int, dim: int, *, k: int, beta: float, **cider: Any) -> None:
         super().__init__([k] * classes, dim, beta)
         self.coarse = CiderLoss(classes, dim, beta=beta, **cider)
-        self.register_buffer("slots", prototype_slots(self.k), persistent=False)
 
     @classmethod
     def build(cls, sizes: Sizes, settings: PrototypeSettings, /, **constants: Any) -> Self:
         return cls(len(sizes.k), sizes.dim, beta=settings.beta, **constants)
 
-    def step(self, z: Tensor, labels: Tensor, prototypes: Tensor, batch: Batch) -> tuple[Loss, Tensor]:
-        coarse, similarity = self.coarse(z, labels, batch), z @ prototypes.T
-        weights = sinkhorn_per_class(similarity, labels, self.slots, EPSILON, ROUNDS)
-        mle = likelihood_loss(similarity, weights, labels, self.prototype_class, self.coarse.tau)
-        updated = update_prototypes(prototypes, z.detach(), weights, self.beta, mean=True)
+    def step(
+        self, z: Tensor, labels: Tensor, prototypes: Tensor, similarity: Tensor, batch: Batch
+    ) -> tuple[Loss, Tensor]:
+        coarse = self.coarse(z, labels, batch)
+        assignment = sinkhorn_per_class(similarity, labels, self.slots, EPSILON, ROUNDS)
+        mle = likelihood_loss(similarity, assignment, self.slots[self.prototype_class], self.coarse.tau)
+        updated = update_prototypes(prototypes, z.detach(), assignment, self.beta, mean=True)
         return Loss(coarse.total + mle, coarse.terms | {"mle": mle}), updated

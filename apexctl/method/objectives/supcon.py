@@ -20,7 +20,7 @@ class SupConLoss(Objective):
 
 
 def supervised_contrast(vectors: Tensor, labels: Tensor, tau: float) -> Tensor:
-    """The SupCon loss on unit vectors [N, D]. PALM applies the same loss to its prototypes."""
+    """The SupCon loss on unit vectors [N, D]."""
     logits = vectors @ vectors.T / tau
     others = off_diagonal(logits)
     classmates = (labels[:, None] == labels) & others

@@ -34,7 +34,8 @@ def test_apex_meets_the_worked_step():
     objective = ApexLoss([3, 2, 1], 4, **CONSTANTS)
     z, labels = worked(objective, APEX)
     similarity = normalize(z, dim=1) @ objective.prototypes.T
-    meets(sinkhorn_per_class(similarity, labels, objective.slots, 0.05, 3), APEX["weights"])
+    slots, weights = sinkhorn_per_class(similarity, labels, objective.slots, 0.05, 3)
+    meets(torch.zeros_like(similarity).scatter_add(1, slots.clamp(min=0), weights), APEX["weights"])
 
     loss = objective(z, labels)
     meets(loss.terms["mle"], APEX["loss_mle"])
@@ -75,6 +76,49 @@ def test_palm_meets_its_authors_values():
 def same_value_and_gradient(actual, expected, z):
     torch.testing.assert_close(actual, expected)
     torch.testing.assert_close(torch.autograd.grad(actual, z), torch.autograd.grad(expected, z))
+
+
+def plain_apex(z, labels, p, classes):
+    """The paper's equations on whole matrices."""
+    similarity, own, same = z @ p.T, labels[:, None] == classes, classes[:, None] == classes
+    w = (similarity.detach() / 0.05).exp() * own
+    for _ in range(3):
+        w = normalize(normalize(w, p=1, dim=0, eps=1e-300), p=1, dim=1)
+    terms = (similarity / 0.1).exp() * torch.where(own, w, 1 / same.sum(1).double())
+    p = normalize(0.9 * p + 0.1 * w.T @ z, dim=1)
+    pairs = (p @ p.T / 0.5).exp()
+    within = torch.where(same.sum(1) > 1, (pairs * same).sum(1) - pairs.diagonal(), math.exp(2))
+    return -((terms * own).sum(1) / terms.sum(1)).log().mean() - (within / (pairs * ~same).sum(1)).log().mean(), p
+
+
+def plain_palm(z, labels, p, classes):
+    def balanced(p):
+        w = (z @ p.T / 0.05).exp().detach()
+        for _ in range(3):
+            w = normalize(normalize(w, p=1, dim=0), p=1, dim=1)
+        return w
+
+    w = balanced(p) * (labels[:, None] == classes)
+    kept = w >= w.topk(5).values[:, -1:]
+    p = normalize(0.9 * p + 0.1 * normalize(normalize(w * kept, p=1, dim=1), p=1, dim=0).T @ z, dim=1)
+    mle = -(normalize(balanced(p) * kept, p=1, dim=1) * (z @ p.detach().T / 0.1).log_softmax(dim=1)).sum(1).mean()
+    logits, others = p @ p.T / 0.5, ~torch.eye(len(p), dtype=torch.bool)
+    classmates = (classes[:, None] == classes) & others
+    return mle + ((logits.exp() * others).sum(1).log() - (logits * classmates).sum(1) / 5).mean(), p
+
+
+@pytest.mark.parametrize(("name", "plain"), [("apex", plain_apex), ("palm", plain_palm)])
+def test_a_step_of_the_papers_size_matches_the_plain_equations(name, plain):
+    """Only at such a size do the quick products and the scattered sums take over."""
+    objective = Recipe(objective=name, beta=0.1).build_objective(Sizes([1, 2, 4, 3] * 25, 128, 128, 10))
+    z, labels = torch.randn(512, 128, requires_grad=True), torch.randint(99, (512,))
+    expected, moved = plain(
+        normalize(z.double(), dim=1), labels, objective.prototypes.double(), objective.prototype_class
+    )
+    actual = objective(z, labels).total
+    torch.testing.assert_close(actual, expected.float())
+    torch.testing.assert_close(objective.prototypes, moved.float())
+    torch.testing.assert_close(torch.autograd.grad(actual, z), torch.autograd.grad(expected, z), atol=1e-8, rtol=1e-3)
 
 
 @pytest.mark.parametrize("seed", range(3))
