@@ -117,12 +117,10 @@ def cost(vectors: int) -> None:
     """Made-up embeddings of DINOv2's size, in 100 classes."""
     labels = torch.randint(100, (vectors,))
     embeddings = Embeddings(**{name: torch.randn(100, 384)[labels] + torch.randn(vectors, 384) for name in WEIGHTS})
-    start, cpu = time.perf_counter(), time.process_time()
+    start = time.perf_counter()
     examine(embeddings, labels, torch.arange(vectors))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    print(
-        f"{vectors:,} vectors: {time.perf_counter() - start:.1f} s, CPU {time.process_time() - cpu:.0f} s, {peak:.2f} GB"
-    )
+    print(f"{vectors:,} vectors: {time.perf_counter() - start:.1f} s, {peak:.2f} GB")
 
 
 def main() -> None:

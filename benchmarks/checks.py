@@ -17,8 +17,8 @@ import apexctl
 from apexctl.engine.stages.train import Training
 from apexctl.locations import data_root
 from apexctl.progress import Reporter
+from benchmarks.defects import PARTS
 
-PARTS = ("bottle", "screw", "tile", "toothbrush", "transistor")
 GOOD, FAULTY, JUDGED = 30, 2, 40
 
 

@@ -8,6 +8,7 @@ import hashlib
 import os
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -24,24 +25,20 @@ from apexctl.method.statistics.metrics import detection_metrics
 from apexctl.method.statistics.pixel_metrics import pixel_metrics
 from apexctl.progress import SILENT
 
-Judge = Callable[[Path], tuple[float, NDArray[np.float32]]]
+PARTS = ("bottle", "screw", "tile", "toothbrush", "transistor")
+Judge = Callable[[list[Path]], list[tuple[float, NDArray[np.float32]]]]
 
 
 def is_reported(entry: Entry) -> bool:
     return int(hashlib.sha256(entry.path.read_bytes()).hexdigest(), 16) % 3 > 0
 
 
-def fit_ours(part: Path, scratch: Path) -> Judge:
-    """All of `train`: it also reads and groups the images, calibrates, and writes the run."""
+def fit_ours(part: Path, scratch: Path, images: int | None = None) -> Judge:
+    """All of `train`: it also reads and groups the images, calibrates, checks, and writes the run."""
     os.environ["APEXCTL_CACHE"] = str(scratch / "cache")
-    apexctl.train(part, run=scratch / "run")
+    apexctl.train(part, run=scratch / "run", settings={"per_class": images} if images else {})
     detector = apexctl.Detector.load(scratch / "run")
-
-    def judge(path: Path) -> tuple[float, NDArray[np.float32]]:
-        (verdict,) = detector(path, maps=True)
-        return verdict.score, verdict.map
-
-    return judge
+    return lambda paths: [(verdict.score, verdict.map) for verdict in detector(paths, maps=True)]
 
 
 def fit_peer(part: Path, scratch: Path) -> Judge:
@@ -49,7 +46,7 @@ def fit_peer(part: Path, scratch: Path) -> Judge:
 
     peer = PatchCore()
     peer.fit(sorted((part / "train/good").iterdir()))
-    return peer.judge
+    return lambda paths: list(map(peer.judge, paths))
 
 
 def measure(part: Path, fit: Callable[[Path, Path], Judge]) -> list[str]:
@@ -58,7 +55,7 @@ def measure(part: Path, fit: Callable[[Path, Path], Judge]) -> list[str]:
         start = time.perf_counter()
         judge = fit(part, Path(scratch))
         fitted = time.perf_counter()
-        scores, maps = zip(*(judge(entry.path) for entry in entries), strict=True)
+        scores, maps = zip(*judge([entry.path for entry in entries]), strict=True)
         rate = len(entries) / (time.perf_counter() - fitted)
 
     values, defective = torch.tensor(scores), torch.tensor([bool(entry.fault) for entry in entries])
@@ -76,8 +73,9 @@ def measure(part: Path, fit: Callable[[Path, Path], Judge]) -> list[str]:
 
 if __name__ == "__main__":
     rivals = {"apexctl": fit_ours, "patchcore": fit_peer}
+    rivals |= {f"from-{images}": partial(fit_ours, images=images) for images in (5, 10, 20)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", default=["bottle", "screw", "tile"])
+    parser.add_argument("--parts", nargs="+", default=PARTS)
     parser.add_argument("--detectors", nargs="+", choices=rivals, default=list(rivals))
     options = parser.parse_args()
     print("| Part | Detector | Image AUROC | Pixel AUROC | AUPRO | Seconds to fit | Images a second |")

@@ -1,6 +1,6 @@
 """Fitting a folder with no labels as it grows: the time, the peak memory, and the cost of a verdict.
 
-The vectors are made up: as wide as DINOv2-small's five embeddings, and around 40 centres, so that BIC goes to its limit.
+The vectors are made up: as wide as DINOv2-small's five embeddings, around 40 centres so that BIC goes to its limit.
 """
 
 import multiprocessing

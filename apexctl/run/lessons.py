@@ -93,3 +93,8 @@ def not_taught(samples: Sequence[Sample], run: Path, reporter: Reporter = SILENT
     taught = {example.digest for example in examples_of(read_lessons(run))}
     report_skipped(((sample.name, "taught to the run") for sample in samples if sample.digest in taught), reporter)
     return [sample for sample in samples if sample.digest not in taught]
+
+
+def warn_of_pending(run: Path, reporter: Reporter) -> None:
+    if are_pending(run):
+        reporter.warn("This run has lessons that are not in use. `apexctl teach` takes them up; `--list` shows them.")

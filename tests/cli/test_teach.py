@@ -9,7 +9,7 @@ from support.running import answer, assert_exports_its_verdicts, cli, contents, 
 import apexctl
 from apexctl.engine.teaching import revision
 from apexctl.run import writing
-from apexctl.run.calibration import read_calibration_images
+from apexctl.run.calibration import read_calibration, read_calibration_images
 from apexctl.run.files import CALIBRATION
 from apexctl.run.record import Run
 from apexctl.storage import remove
@@ -70,14 +70,14 @@ def test_lessons_add_up_survive_training_and_are_undone_to_the_byte(run, photos)
     assert not list(run.glob("*taught*")) + list(run.glob("lesson*"))
 
 
-def test_taught_images_never_calibrate_and_a_stranger_leaves_the_training_set(run, photos):
+def test_taught_images_never_join_the_calibration_and_a_stranger_leaves_the_training_set(run, photos):
     first, second = sorted(calibrating())[:2]
     rows = [("path", "verdict", "class"), (photos.joinpath(*first), "OOD", ""), (photos.joinpath(*second), "id", "bee")]
     with Path("corrections.csv").open("w", newline="") as file:
         csv.writer(file).writerows(rows)
     before = calibrating()
     cli("teach", "corrections.csv")
-    assert before - calibrating() == {first, second}
+    assert calibrating() == before - {first}
     taught = Run.trained(run)
     names = [Path(sample.name).parts[-2:] for sample in taught.read_splits().train]
     _, labels, trusted = taught.read_features()
@@ -85,9 +85,46 @@ def test_taught_images_never_calibrate_and_a_stranger_leaves_the_training_set(ru
 
     fresh = write_images(Path("fresh"), 0, 30, start=300)
     cli("teach", "--id", fresh / "300.png")
-    assert answer("calibrate", fresh)["images"] == 29
+    assert calibrating() == before - {first}
+    assert "nobody has reviewed" in " ".join(cli("calibrate", fresh).stderr.split())
     cli("teach", "--undo", "all")
     assert calibrating() == {("fresh", f"{index}.png") for index in range(301, 330)}
+
+
+def test_teaching_the_strangest_calibration_images_as_known_does_not_lower_the_threshold(run, photos):
+    before = read_calibration(Run.trained(run)).scores
+    strangest = read_calibration_images(Run.trained(run)).names[-12:]
+    cli("teach", "--id", *(photos.joinpath(*Path(name).parts[-2:]) for name in strangest))
+    after = read_calibration(Run.trained(run)).scores
+    assert len(after) == len(before)
+    assert after[-3] > before[-13]
+
+
+def test_faulty_images_are_not_taught_as_known(frozen):
+    write_images(Path("set/good"), 0, 30)
+    write_images(Path("set/bad"), STRANGE, 3)
+    cli("train", "--dataset", "set", "--recipe", frozen)
+    write_images(Path("more/good"), 0, 2, start=100)
+    write_images(Path("more/bad"), STRANGE, 2, start=100)
+    taught = answer("teach", "--id", "more")["images"]
+    assert [Path(image["path"]).parent.name for image in taught] == ["good", "good"]
+    Path("table.csv").write_text("path,verdict,class\nmore/bad/100.png,id,bad\n")
+    assert [image["verdict"] for image in answer("teach", "table.csv")["images"]] == ["ood"]
+
+
+@pytest.mark.parametrize("change", [("--leave-out", "ant"), ("--dataset", "other")])
+def test_lessons_wait_when_training_changes_what_is_known(run, frozen, change):
+    ants = write_images(Path("ants"), 0, 2, start=400)
+    write_images(Path("other"), 6, 30)
+    cli("teach", "--id", ants)
+    cli("teach", "--ood", write_marked(Path("shown"), 1))
+    assert "not in use" in " ".join(cli("train", "--force", "--recipe", frozen, *change).stderr.split())
+    assert "not in use" in " ".join(cli("predict", ants).stderr.split())
+    assert flagged(ants) == 2
+    cli("teach", "--undo", 1)
+    cli("teach")
+    assert "not in use" not in " ".join(cli("predict", ants).stderr.split())
+    assert flagged(ants, "shown") == 3
 
 
 def test_examples_that_cannot_be_used_change_nothing(run):

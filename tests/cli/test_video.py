@@ -106,6 +106,14 @@ def test_videos_in_class_folders_are_learnt_but_a_stray_one_among_photos_is_not(
     assert len(find_source("set", ReadOptions(every=1)).read(listener)) == 5 + 2 + 2 * 2
 
 
+def test_the_frames_of_a_faulty_video_are_faulty(listener):
+    for name in ("nut/good", "nut/bad", "bolt/good"):
+        Path("set", name).mkdir(parents=True)
+        clip(f"set/{name}/a.mp4", 4, pattern=len(name))
+    faulty = [each.name for each in find_source("set").read(listener) if each.fault]
+    assert faulty == [f"set/nut/bad/a.mp4#{frame}" for frame in range(4)]
+
+
 def test_frames_that_would_fill_the_disk_are_refused_long_before_it_is_full(listener, monkeypatch):
     size = sum(entry.path.stat().st_size for entry in find_source(clip("a.mp4", 200)).read(listener))
     saved, save, usage = [], Image.Image.save, shutil.disk_usage(".")

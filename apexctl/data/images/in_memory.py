@@ -157,3 +157,9 @@ def _from_array(array: Values, version: int) -> Image.Image:
 
 def _in_unit_range(values: "Tensor | Values") -> bool:
     return bool(((values >= -0.01) & (values <= 1.01)).all())
+
+
+def as_png(pixels: Pixels) -> bytes:
+    """A frame as a file. Nothing is lost, and the same frame gets the same digest whether it trains or is taught."""
+    Image.fromarray(pixels).save(file := io.BytesIO(), "PNG", compress_level=1)
+    return file.getvalue()

@@ -60,14 +60,14 @@ class Source:
                 listing = read_bucket(self.address, self.shown_as, reading)
             else:
                 listing = read_path(data_root() / self.address, self.shown_as, reading)
-        if not self.benchmark and reading.purpose != "predict":
+        if listing.entries and not self.benchmark and reading.purpose != "predict":
+            if not self.options.learn_faulty:  # first, as a frame no longer lies in its video's folder
+                listing = Listing(with_faults(listing.entries, self.shown_as, reading), listing.skipped)
             listing = with_frames(listing, reading)
         if not listing.entries:
             raise InputError(f"{self.shown_as} holds no images{_what_instead(listing)}")
         report_skipped(listing.skipped, reading.reporter)
-        if self.benchmark or self.options.learn_faulty or reading.purpose == "predict":
-            return listing
-        return Listing(with_faults(listing.entries, self.shown_as, reading), listing.skipped)
+        return listing
 
     def read_held_out(self, reporter: Reporter) -> list[Entry]:
         """The images to evaluate on: the test split if there is one, else the validation split, else all.

@@ -11,12 +11,11 @@ from functools import partial
 from pathlib import Path
 from typing import IO
 
-from PIL import Image
-
 from apexctl.data.frames.sampling import Frame
 from apexctl.data.frames.stacks import open_stack
 from apexctl.data.frames.video import HEAD_BYTES, is_video, seconds_of, video_frames
 from apexctl.data.images.decode import ORIGINAL, VERSION
+from apexctl.data.images.in_memory import as_png
 from apexctl.data.parallel import in_parallel
 from apexctl.data.sources.listing import Entry, Listing, Reading
 from apexctl.data.unpack_cache import GIB, unpacked
@@ -133,10 +132,8 @@ def _frames(file: IO[bytes], name: str, every: float | None, faults: list[tuple[
 
 
 def _save(folder: Path, frame: Frame) -> tuple[Frame, int | ImageError]:
-    """The frame and its file's size. Nothing is lost, so the detector learns the very pixels that it will be given."""
-    path = folder / f"{frame.index}.png"
+    """The frame and its file's size."""
     try:
-        Image.fromarray(ORIGINAL.pixels(frame.load())).save(path, compress_level=1)
+        return frame, (folder / f"{frame.index}.png").write_bytes(as_png(ORIGINAL.pixels(frame.load())))
     except ImageError as error:
         return frame, error
-    return frame, path.stat().st_size

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -55,6 +55,8 @@ class Learner(ABC):
     reporter: Reporter
     weights: Mapping[str, float] = field(default_factory=dict)
     """What the run's trial gave each embedding, once it has had one."""
+    encoder_learns: ClassVar[bool] = False
+    """Whether the training images leave a trace in the encoder, which `refit` cannot remove."""
 
     @staticmethod
     @abstractmethod

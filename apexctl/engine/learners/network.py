@@ -24,6 +24,8 @@ from apexctl.recipe import Recipe
 
 
 class NetworkLearner(Learner):
+    encoder_learns = True
+
     @staticmethod
     def suits(recipe: Recipe, classes: int) -> bool:
         return not recipe.frozen

@@ -43,6 +43,8 @@ class _Fitted(NamedTuple):
 class PatchLearner(OneClassLearner):
     """The encoder gets prototypes of patches. What it then gives for a whole image is learnt as one class."""
 
+    encoder_learns = True
+
     @staticmethod
     def suits(recipe: Recipe, classes: int) -> bool:
         return bool(recipe.patch_layers)

@@ -18,7 +18,7 @@ from apexctl.data.sources.lookup import find_source
 from apexctl.data.splits import Splits
 from apexctl.data.splits.classes import sorted_classes
 from apexctl.engine.learners.learnt import ImageTable
-from apexctl.engine.learners.one_class import OneClassLearner
+from apexctl.engine.learners.registry import kind_for
 from apexctl.engine.located import read_options
 from apexctl.engine.open_run import join_for
 from apexctl.errors import ImageError, InputError, counted
@@ -107,7 +107,8 @@ def audit(
     strangers = [image.path for image in apexctl.audit("photos/").images if image.outlier]
     """
     chosen = load_recipe(str(recipe or "frozen"), settings or {})
-    if not chosen.frozen or chosen.patch_layers:
+    learner = kind_for(chosen, 1)(chosen, reporter)
+    if learner.encoder_learns:
         raise InputError(f"An audit looks at whole images with a frozen backbone, unlike {recipe}. Leave out --recipe.")
     world, found = join_for(chosen, device, reporter), find_source(source, read_options(chosen))
     entries = world.on_main(lambda: found.read(reporter))
@@ -124,7 +125,7 @@ def audit(
         )
 
     classes = sorted_classes(sample.label for sample in samples)
-    splits, learner = Splits(classes, samples, [], [], []), OneClassLearner(chosen, reporter)
+    splits = Splits(classes, samples, [], [], [])
     table = learner.encode(learner.encoder(splits), splits)
     blank = world.on_main(lambda: _blank(samples, reporter))
     with reporter.task("Comparing the images"):

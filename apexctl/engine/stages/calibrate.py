@@ -32,7 +32,7 @@ from apexctl.method.statistics.calibration import DEFAULT_RATE, Scores, images_n
 from apexctl.progress import SILENT, Reporter
 from apexctl.run.calibration import read_calibration
 from apexctl.run.checks import Check
-from apexctl.run.lessons import not_taught
+from apexctl.run.lessons import examples_of, not_taught, read_lessons, warn_of_pending
 from apexctl.run.record import Run
 from apexctl.runtime.model import load_model
 
@@ -73,6 +73,7 @@ def calibrate(
         store_calibration(opened, samples, embeddings, scores, "held-out", processes, reporter)
         checks = processes.on_main(lambda: run_checks(opened, model, reporter))
     warn_of_exports(opened.exports(), reporter)
+    warn_of_pending(folder, reporter)
     return Calibrated(len(scores), 1 / (len(scores) + 1), checks)
 
 
@@ -131,6 +132,15 @@ def _read_with_groups(source: str | Path, options: ReadOptions, run: Run, report
     return samples if is_flat else named
 
 
+def _warn_of_reviewed(offered: list[Sample], run: Run, reporter: Reporter) -> None:
+    known = {example.digest for example in examples_of(read_lessons(run.folder)) if example.verdict == "id"}
+    if (count := sum(sample.digest in known for sample in offered)) > DEFAULT_RATE / 10 * len(offered):
+        reporter.warn(
+            f"Taught as known, {counted(count, 'image')} here cannot calibrate. If those were the false alarms, "
+            "the rest are too ordinary, and more will be flagged than you ask. Use images that nobody has reviewed."
+        )
+
+
 def _fresh_images(source: str | Path, options: ReadOptions, run: Run, reporter: Reporter) -> list[Sample]:
     """One copy of each picture that is not trained on, left out or set aside. The test images are a last resort."""
     splits = located_splits(run, reporter)
@@ -145,6 +155,7 @@ def _fresh_images(source: str | Path, options: ReadOptions, run: Run, reporter: 
     unfit = {sample.digest for sample in (*splits.faulty, *set_aside_images(run, splits))}
     barred |= {sample.picture: "faulty, or set aside in training" for sample in offered if sample.digest in unfit}
     report_skipped(((s.name, barred[s.picture]) for s in offered if s.picture in barred), reporter)
+    _warn_of_reviewed([sample for sample in offered if sample.picture not in barred], run, reporter)
     offered = not_taught(offered, run.folder, reporter)
     unseen = one_of_each(shuffled((sample for sample in offered if sample.picture not in barred), "order", 0))
     if not unseen:

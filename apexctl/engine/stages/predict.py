@@ -24,6 +24,7 @@ from apexctl.locations import data_root
 from apexctl.method.statistics.batches import fewest_discoveries
 from apexctl.progress import Reporter
 from apexctl.run.checks import failed
+from apexctl.run.lessons import warn_of_pending
 from apexctl.runtime.detector import Detector, Judged, discoveries
 from apexctl.runtime.frames import for_keeping, frame_items, read_ahead
 from apexctl.runtime.items import Item
@@ -62,6 +63,7 @@ class Predictions:
         report_device(self.detector.model, device, self._processes, reporter)
         if findings := " ".join(check.finding for check in failed(self.detector.checks)):
             reporter.warn(f"This detector failed a check. {findings}")
+        warn_of_pending(self.detector.run.folder, reporter)
         options = ReadOptions(**table or {})
         self.tally, self._every = Tally(self.detector.calibration), options.every or None
         self.live = self._live_stream(sources, parts)

@@ -13,6 +13,7 @@ import numpy as np
 from apexctl.data.sources.listing import ReadOptions
 from apexctl.data.sources.tables.corrections import Truth, read_corrections
 from apexctl.engine.calibrating import warn_of_exports
+from apexctl.engine.learners.registry import learner_of
 from apexctl.engine.open_run import join_for
 from apexctl.engine.processes import current_world
 from apexctl.engine.stages.upgrade import with_graphs
@@ -27,7 +28,7 @@ from apexctl.progress import SILENT, Reporter
 from apexctl.run.calibration import read_calibration
 from apexctl.run.checks import Check, read_checks
 from apexctl.run.files import STATISTICS
-from apexctl.run.lessons import Example, Lesson, are_pending, read_lessons
+from apexctl.run.lessons import Example, Lesson, are_pending, read_lessons, write_lessons
 from apexctl.run.record import Run
 from apexctl.tensor_files import Tensors
 
@@ -116,6 +117,9 @@ def undo(
             has = f"no lesson {which}, only {some(map(str, numbers), 20)}" if numbers else "no lessons"
             raise InputError(f"The run in {folder} has {has}.")
         lessons = [lesson for lesson in lessons if lesson.number not in undone]
+        if lessons and are_pending(folder):
+            current_world().on_main(lambda: write_lessons(folder, lessons, None))
+            return Teaching(folder, None, [], lessons, checks, checks)
         revision.write(revision.learn(lessons, folder) if lessons else None, lessons)
         finished = revision.put_in_place()
     warn_of_exports(finished.exports(), reporter)
@@ -161,7 +165,7 @@ def _warn_of_encoder(examples: Sequence[Example], taught: Taught, reporter: Repo
     leaving = refit.before.trusted & ~refit.images.trusted
     left = {sample.digest for sample in compress(refit.splits.train, leaving)}
     names = [example.path for example in examples if example.digest in left]
-    if names and (refit.run.has_maps or not refit.run.recipe.frozen):
+    if names and learner_of(refit.run, reporter).encoder_learns:
         reporter.warn(
             f"The scorer has forgotten {counted(len(names), 'training image')} ({some(names, 3)}), but the encoder "
             "has not. To be rid of all trace, move such images out of the data set, and train again with --force."

@@ -1,18 +1,18 @@
 """From what the user marked to the examples of a lesson. One that cannot be used refuses them all."""
 
 import difflib
-import io
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from PIL import Image
-
 from apexctl.data.files import File
 from apexctl.data.images.decode import ORIGINAL, digest_of
-from apexctl.data.images.in_memory import pixels_of
-from apexctl.data.sources.listing import ReadOptions
+from apexctl.data.images.in_memory import as_png, pixels_of
+from apexctl.data.sources.faults.deciding import with_faults
+from apexctl.data.sources.faults.words import sort_names
+from apexctl.data.sources.listing import Reading, ReadOptions, report_skipped
 from apexctl.data.sources.lookup import find_source
 from apexctl.data.sources.tables.corrections import Correction, Truth, has_verdicts
 from apexctl.errors import ImageError, InputError, counted, some
@@ -43,7 +43,12 @@ def corrections_for(
             continue
         if has_verdicts(Path(source), options):
             raise InputError(f"{source} has verdicts of its own. Give it before --{verdict}: apexctl teach {source}")
-        for entry in find_source(source, options).read_pictures(reporter):
+        entries = find_source(source, options).read_pictures(reporter)
+        if verdict == "id" and not run.recipe.learn_faulty:
+            entries = with_faults(entries, source, Reading(options, reporter, "evaluate"))
+            report_skipped(((entry.name, "faulty, so not known") for entry in entries if entry.fault), reporter)
+            entries = [entry for entry in entries if not entry.fault]
+        for entry in entries:
             label = entry.label if verdict == "id" and entry.label in run.classes else None
             yield Correction(entry.path, entry.name, entry.where, verdict, label)
 
@@ -63,6 +68,7 @@ def new_examples(
         for example in lesson.examples
     }
     claims, faults = dict[str, _Claim](), []
+    corrections = _faulty_as_unfamiliar(corrections, run, reporter)
     with reporter.task("Reading the examples", len(corrections)) as advance:
         for correction, content in _contents(corrections, decoder_of(run.record.encoder or {}).version):
             advance()
@@ -85,6 +91,17 @@ def new_examples(
     if repeated := len(corrections) - len(claims):
         reporter.note(f"Passed over {counted(repeated, 'image')} that had been given already.")
     return [claim.example for claim in claims.values()]
+
+
+def _faulty_as_unfamiliar(corrections: Sequence[Correction], run: Run, reporter: Reporter) -> list[Correction]:
+    """An audit suggests "bad" as it does any other label. To a run that does not learn that class, it means OOD."""
+    if not (others := {each.class_ for each in corrections if each.class_} - set(run.classes)):
+        return list(corrections)
+    by_name = {name for name, is_fault in sort_names([{*others, *run.classes}]).items() if is_fault}
+    faults = others & (by_name | {sample.label for sample in run.read_splits().faulty})
+    if names := [each.name for each in corrections if each.class_ in faults]:
+        reporter.note(f"Images of a faulty class are taught as unfamiliar: {some(names, 3)}.")
+    return [replace(each, verdict="ood", class_=None) if each.class_ in faults else each for each in corrections]
 
 
 def _class(correction: Correction, run: Run) -> str | None:
@@ -146,6 +163,4 @@ def _content(item: Item, reviewed: str | None) -> bytes | ImageError:
     if isinstance(image, bytes) and item.frame is None:
         changed = reviewed not in (None, digest_of(image))
         return ImageError("the file has changed since it was reviewed") if changed else image
-    encoded = io.BytesIO()
-    Image.fromarray(pixels).save(encoded, "PNG", compress_level=1)  # as a training frame is, so that the digests agree
-    return encoded.getvalue()
+    return as_png(pixels)

@@ -78,6 +78,13 @@ class Refit:
         return np.array([self.example_for(sample) is not None for sample in self.splits.train])
 
     @cached_property
+    def groups_of_known(self) -> list[str]:
+        """For each example, its group if it is known and one of the run's own images; else an empty name."""
+        own = (*self.splits.train, *self.splits.calibration, *self.splits.test)
+        groups = {example: sample.group for sample in own if (example := self.example_for(sample))}
+        return [groups.get(example, "") if example.verdict == "id" else "" for example in self.examples]
+
+    @cached_property
     def images(self) -> TrainingImages:
         """The run's own training images, with the labels and the trust that the examples give them."""
         labels, trusted = self.before.labels.copy(), self.before.trusted.copy()

@@ -135,7 +135,8 @@ class Revision:
             link(untaught.folder, self.folder, (*_FITTED, files.CALIBRATION))
 
         world.on_main(start)
-        run = Run(self.folder, replace(deepcopy(self.standing.record), checksums=dict(untaught.record.checksums)))
+        kept = deepcopy(untaught.record)
+        run = Run(self.folder, replace(deepcopy(self.standing.record), checksums=kept.checksums, graphs=kept.graphs))
         if taught:
             scorer, (samples, embeddings, scores) = taught.scorer, taught.calibration
             run.record = world.on_main(lambda: _write_scorer(run, taught.refit, scorer)).record
@@ -177,12 +178,30 @@ def inherit_lessons(run: Run, replaced: Path, reporter: Reporter) -> None:
         return
     reporter.note(f"Teaching the run's {counted(len(lessons), 'lesson')} again. `apexctl teach --list` shows them.")
     try:
+        current_world().on_main(lambda: _check_same_task(examples_of(lessons), Run.trained(replaced), run))
         with revision_of(run, reporter) as revision:
             revision.write(revision.learn(lessons, replaced), lessons)
             revision.put_in_place()
     except InputError as error:
         reporter.warn(f"The lessons are kept, but not in use. {error} After that, `apexctl teach` takes them up.")
         current_world().on_main(lambda: keep_pending(lessons, replaced, run.folder))
+
+
+def _check_same_task(examples: Sequence[Example], old: Run, new: Run) -> None:
+    """What was known to the `old` run need not be known to one that has learnt other things."""
+    way_out = "Take back those that no longer hold, with `apexctl teach --undo NUMBER`, or `--undo all`."
+    before, now = old.read_splits(), new.read_splits()
+    if not _digests(before.train, before.calibration) & _digests(now.train, now.calibration, now.test):
+        raise InputError(f"They were taught to a detector of wholly other images. {way_out}")
+    barred = _digests(now.left_out, now.faulty) - _digests(before.left_out, before.faulty)
+    dropped = set(old.classes) - set(new.classes) if old.has_classes and new.recipe.labels else set()
+    for example in (example for example in examples if example.verdict == "id"):
+        if example.digest in barred or (dropped and example.class_ not in new.classes):
+            raise InputError(f'"{example.path}" was taught as known, and may be of a kind that no longer is. {way_out}')
+
+
+def _digests(*parts: Sequence[Sample]) -> set[str]:
+    return {sample.digest for part in parts for sample in part}
 
 
 def _refuse_twins(refit: Refit) -> None:

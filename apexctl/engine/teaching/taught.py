@@ -29,13 +29,20 @@ class Taught:
 
     @cached_property
     def _calibrating(self) -> ScoredImages:
-        """Taught images were chosen by eye, so they are no fair sample, and never calibrate."""
+        """Taught images were chosen by eye, so they are no fair sample, and never join the calibration.
+
+        A known one that was there already stays: those are its strangest, and without them too much would be flagged.
+        """
         refit, images = self.refit, self.kept
         if refit.changed and self.method == "cross-fit":
             images = refit.cross_fit()
         elif refit.changed:
-            images = images._replace(scores=refit.scorer(images.embeddings).scores)
-        images = images.where([not refit.example_for(sample) for sample in images.samples])
+            joined = {sample.group for sample in refit.newcomers.values()}
+            seen = np.array([sample.group in joined for sample in images.samples])
+            images = images._replace(scores=np.where(seen, images.scores, refit.scorer(images.embeddings).scores))
+        fair, examples = {sample.picture for sample in self.kept.samples}, map(refit.example_for, images.samples)
+        pairs = zip(images.samples, examples, strict=True)
+        images = images.where([not each or (each.verdict == "id" and sample.picture in fair) for sample, each in pairs])
         if len(images.samples) < min(needed := images_needed(DEFAULT_RATE), len(self.kept.samples)):
             raise InputError(
                 f"Nothing was taught, as it would leave {counted(len(images.samples), 'image')} to calibrate on, and a "
@@ -49,13 +56,17 @@ class Taught:
         refit = self.refit
         embeddings = refit.run.read_cross_fitted() or refit.images.embeddings
         if refit.run.has_maps and embeddings.hottest is None:
-            return self._calibrating.samples, self._calibrating.embeddings
+            samples, embeddings, _ = self._calibrating
+            rows = [row for row in np.argsort([s.digest for s in samples]) if not refit.example_for(samples[row])]
+            return [samples[row] for row in rows], embeddings[rows]
         kept = (refit.images.trusted & ~refit.is_example)[: len(embeddings)]
         return list(compress(refit.splits.train, kept)), embeddings[kept]
 
     def _term(self, examples: Mask | slice = slice(None), ordinary: Mask | slice = slice(None)) -> State:
         refit = self.refit
         unfamiliar = np.array([example.verdict == "ood" for example in refit.examples])
+        if not len(unfamiliar[examples]):
+            return {}
         chosen = Examples(
             refit.taught[examples].map(torch.from_numpy),
             *(torch.from_numpy(values[examples]) for values in (unfamiliar, refit.unseen_scores)),
@@ -69,14 +80,17 @@ class Taught:
 
     @cached_property
     def calibration(self) -> ScoredImages:
-        """With the taught scores. An image that the term is fitted against is scored by a term without its fold."""
-        samples, embeddings, plain = self._calibrating
-        groups = dict.fromkeys(sample.group for sample in self._ordinary[0])
-        fold_of = {group: index % FOLDS for index, group in enumerate(groups)}
-        own, others = (np.array([fold_of.get(s.group, -1) for s in each]) for each in (samples, self._ordinary[0]))
+        """With the taught scores. An image of a group that the term learnt from gets a term without its fold."""
+        (samples, embeddings, plain), ordinary = self._calibrating, [sample.group for sample in self._ordinary[0]]
+        known = self.refit.groups_of_known
+        fold_of = {group: index % FOLDS for index, group in enumerate(dict.fromkeys(filter(None, ordinary + known)))}
+        own, others, taught = (
+            np.array([fold_of.get(group, -1) for group in groups])
+            for groups in ([sample.group for sample in samples], ordinary, known)
+        )
         scores = np.empty_like(plain)
         for fold in np.unique(own):
-            term = self.scorer.lessons if fold < 0 else self._term(ordinary=others != fold)
+            term = self.scorer.lessons if fold < 0 else self._term(taught != fold, others != fold)
             scores[own == fold] = adjusted(plain[own == fold], term, embeddings[own == fold])
         return ScoredImages(samples, embeddings, scores)
 
@@ -84,8 +98,7 @@ class Taught:
         """Those of some examples, each by a scorer and a term that did not learn from it."""
         scores, everyone = self.refit.unseen_scores.copy(), np.arange(len(self.refit.examples))
         for held in filter(None, (rows[start :: 2 * FOLDS] for start in range(2 * FOLDS))):
-            if len(held) < len(everyone):
-                scores[held] = adjusted(scores[held], self._term(~np.isin(everyone, held)), self.refit.taught[held])
+            scores[held] = adjusted(scores[held], self._term(~np.isin(everyone, held)), self.refit.taught[held])
         return scores[rows]
 
 
