@@ -18,7 +18,7 @@ from PIL import Image
 import apexctl
 from apexctl.data.images.decode import Decoder
 from apexctl.locations import data_root
-from apexctl.method.marks import with_speck
+from apexctl.method.patches.marks import with_speck
 from apexctl.runtime.tiles import tiles_of
 
 PART, TRAIN, CLEAN, EACH = 500, 20, 5, 8

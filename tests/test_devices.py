@@ -54,9 +54,10 @@ def test_a_device_that_is_not_there_is_refused_with_those_that_are(photos, scrat
     assert "Choose from: auto, " in refusal("train", "--dataset", photos, "--recipe", scratch, "--device", "cuda:99")
 
 
-def test_callers_that_overlap_stay_in_full_precision_and_the_last_restores_it(monkeypatch):
+def test_callers_that_overlap_stay_in_full_precision_and_the_last_restores_it(request):
     switch = torch.backends.cudnn.conv
-    monkeypatch.setattr(switch, "fp32_precision", "tf32")
+    request.addfinalizer(partial(setattr, switch, "fp32_precision", switch.fp32_precision))
+    switch.fp32_precision = "tf32"
     first, second = (full_precision(torch.device("cpu")) for _ in range(2))
     first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
     assert switch.fp32_precision == "ieee"

@@ -32,7 +32,7 @@ def command(
     as_json: bool,
     **flags: Any,
 ) -> None:
-    """Find strangers, wrong labels and copies among your images. It needs no run."""
+    """Find strangers, wrong labels and copies, with no run."""
     from apexctl.engine.stages.audit import audit
     from apexctl.report.audit_page import write_audit_page
 

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor, nn
 
-from apexctl.method.products import cosines
 from apexctl.method.prototypes import Assignment, at_slots, outside_slots, prototype_slots
 from apexctl.method.ratings import RatedPrototypes
 
@@ -48,7 +47,7 @@ class QualityAverage(nn.Module):
     def update(self, similarity: Tensor, own: Tensor, prototypes: Tensor, classmates: Tensor) -> None:
         """From a batch's cosines [B, M], with the slots of each sample's and each prototype's class."""
         total, samples = _cosine_sums(similarity, own)
-        q_s = (1 - outside_slots(cosines(prototypes, prototypes), classmates).amax(dim=1)).clamp(min=0)
+        q_s = (1 - outside_slots(prototypes @ prototypes.T, classmates).amax(dim=1)).clamp(min=0)
         now = torch.stack([total / samples.clamp(min=1), q_s]).to(self.terms.dtype)
         self.terms = torch.where(samples > 0, self.terms.lerp(now, self.beta), self.terms)
         self.updates = self.updates + (samples > 0)

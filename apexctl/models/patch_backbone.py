@@ -10,8 +10,8 @@ from torch.nn.functional import layer_norm
 
 from apexctl.embeddings import Embeddings
 from apexctl.errors import InputError
-from apexctl.method.heat import HOTTEST, LowRankPrototypes, heat_of, with_heat
-from apexctl.method.patches import PatchPrototypes
+from apexctl.method.patches.heat import HOTTEST, LowRankPrototypes, heat_of, with_heat
+from apexctl.method.patches.prototypes import PatchPrototypes
 from apexctl.models.backbone import Backbone
 from apexctl.models.hub import HubBackbone
 from apexctl.tensor_files import Tensors, write_tensors

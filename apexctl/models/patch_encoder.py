@@ -6,7 +6,7 @@ import torch
 from onnx import ModelProto
 from torch.nn.functional import cosine_similarity
 
-from apexctl.method.patches import PatchPrototypes
+from apexctl.method.patches.prototypes import PatchPrototypes
 from apexctl.models.encoder import TorchEncoder, made_up_pictures
 from apexctl.models.int8.patch_search import add_search
 from apexctl.models.int8.patch_tokens import tokens_graph

@@ -7,9 +7,9 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from apexctl.errors import InputError
-from apexctl.method.marks import VISIBLE
 from apexctl.method.objectives.base import Objective, Sizes
 from apexctl.method.objectives.registry import OBJECTIVES
+from apexctl.method.patches.marks import VISIBLE
 from apexctl.method.scorers.registry import SCORERS
 from apexctl.recipe.settings import (
     DataSettings,

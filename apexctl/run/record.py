@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from apexctl.data.benchmarks.catalogue import BENCHMARKS
 from apexctl.data.samples import Sample
 from apexctl.data.splits import Splits
+from apexctl.data.splits.grouping import GroupedBy
 from apexctl.embeddings import Arrays, Embeddings
 from apexctl.errors import InputError, needing_full_install
 from apexctl.method.ratings import RatedPrototypes
@@ -71,6 +72,7 @@ class Record:
     libraries: dict[str, str]
     stages: list[Stage] = field(default_factory=list)
     inherited: list[str] = field(default_factory=list)
+    grouped_by: GroupedBy = "content"
     processes: int | None = None
     device: str | None = None
     encoder: dict[str, Any] | None = None
@@ -260,12 +262,13 @@ class Run:
             [str(s.path.absolute()), s.name, s.label, s.digest, [str(file.absolute()) for file in s.mask]]
             for s in splits.faulty
         ]
-        write_json(self.folder / SPLITS, rows | {"grouped_by": splits.grouped_by}, indent=None)
+        write_json(self.folder / SPLITS, rows, indent=None)
+        self.record.grouped_by = splits.grouped_by
 
     def read_splits(self) -> Splits:
         rows = read_json(self.folder / SPLITS)
         parts: dict[str, Any] = {part: [Sample(Path(p), *rest) for p, *rest in rows.get(part, [])] for part in _PARTS}
-        splits = Splits(self.classes, **parts, grouped_by=rows.get("grouped_by", "content"))
+        splits = Splits(self.classes, **parts, grouped_by=self.record.grouped_by)
         for path, name, label, digest, mask in rows.get("faulty", []):
             splits.faulty.append(Sample(Path(path), name, label, digest, mask=tuple(map(Path, mask))))
         if splits.fingerprint() != self.record.fingerprint:

@@ -11,7 +11,7 @@ from apexctl.data import cache_entries
 
 @pytest.fixture
 def filled(run, strangers, empty_cache):
-    cli("predict", shutil.make_archive("strangers", "zip", strangers))
+    cli("score", "--ood", shutil.make_archive("strangers", "zip", strangers))
     (empty_cache / "unpacked/mine.txt").write_text("not the cache's")
     return empty_cache
 
@@ -36,7 +36,7 @@ def test_age_counts_from_the_last_use(filled, strangers):
     for path in filled.glob("[fu]*/*"):
         os.utime(path, (0, time.time() - 10 * 86400))
     assert answer("cache", "clear", "--older-than", 11)["entries"] == 0
-    cli("predict", strangers)
+    cli("score", "--ood", strangers)
     cli("cache", "clear", "--older-than", 9)
     assert [kind for kind, size in sizes().items() if size] == ["features"]
 

@@ -95,8 +95,8 @@ def test_calibrating_on_strangers_is_pointed_out(learnt, tmp_path):
 
 
 def test_a_flat_folder_is_not_passed_over_for_its_small_subfolders(frozen):
-    write_classes(write_flat(Path("good"), 10), 6, classes=["maybe", "rejects"], start=100)
-    assert "30 images with no class beside 12 of maybe, rejects" in " ".join(
+    write_classes(write_flat(Path("good"), 10), 6, classes=["maybe", "old"], start=100)
+    assert "30 images with no class beside 12 of maybe, old" in " ".join(
         refusal("train", "--dataset", "good", "--recipe", frozen).split()
     )
 

@@ -47,9 +47,13 @@ def test_the_objectives_between_them_fit_every_scorer():
     assert {name for recipe in recipes for name in recipe.fitting_scorers()} == set(SCORERS)
 
 
-@pytest.mark.parametrize("kind", ["frozen", "scratch"])
-@pytest.mark.parametrize("objective", OBJECTIVES)
-def test_every_objective_and_scorer_gives_the_cpus_scores(gpu, train, strangers, kind, objective):
+@pytest.mark.parametrize(
+    ("kind", "objective"),
+    [*(("scratch", each) for each in OBJECTIVES), *(("frozen", each) for each in ("apex", "vos", "csi"))],
+)
+def test_every_objective_and_scorer_gives_the_cpus_scores(gpu, train, strangers, monkeypatch, kind, objective):
+    monkeypatch.setattr("apexctl.engine.stages.train.add_graphs", lambda run, _: run)  # slow, and `score` reads none
+
     def scores(device):
         flags = ["--device", device, "--run", device, "--debug"]
         assert (

@@ -2,8 +2,8 @@ import numpy as np
 import torch
 from scipy.spatial.distance import cdist, mahalanobis
 
-from apexctl.method import patches
-from apexctl.method.patches import PRIOR_PATCHES, TRIED, LeftOut, distances_without, fit_patch_prototypes
+from apexctl.method.patches import prototypes
+from apexctl.method.patches.prototypes import PRIOR_PATCHES, TRIED, LeftOut, distances_without, fit_patch_prototypes
 
 DIM = 6
 
@@ -30,7 +30,7 @@ def plain_distances(fresh, groups, variance):
 
 
 def test_distances_are_those_of_the_nearest_shrunk_gaussians(monkeypatch):
-    monkeypatch.setattr(patches, "MOST_PROTOTYPES", 4)
+    monkeypatch.setattr(prototypes, "MOST_PROTOTYPES", 4)
     rng = np.random.default_rng(0)
     groups = blobs(rng, 900, 300, 200, 100)
     fresh = np.concatenate([group[:10] + 20 * rng.normal(size=(10, DIM)) for group in groups])
@@ -39,7 +39,7 @@ def test_distances_are_those_of_the_nearest_shrunk_gaussians(monkeypatch):
 
 
 def test_leaving_patches_out_gives_the_distances_of_a_fit_without_them(monkeypatch):
-    monkeypatch.setattr(patches, "MOST_PROTOTYPES", 3)
+    monkeypatch.setattr(prototypes, "MOST_PROTOTYPES", 3)
     groups = blobs(np.random.default_rng(1), 400, 300, 200)
     x = torch.from_numpy(np.concatenate(groups))
     fit = fit_patch_prototypes(x, seed=0)

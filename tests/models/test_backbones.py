@@ -19,7 +19,7 @@ def test_a_pretrained_resnet_computes_what_torchvisions_does(name):
     save_file(theirs.state_dict(), "weights.safetensors")
     theirs.fc = nn.Identity()
     ours = build_encoder(Recipe(backbone=name, pretrained=True, weights="weights.safetensors"), 32).backbone.eval()
-    torch.testing.assert_close(ours(x)[:, 0], theirs(x))
+    torch.testing.assert_close(ours(x).h, theirs(x))
 
 
 def test_frozen_stages_keep_their_batch_statistics():
@@ -32,8 +32,8 @@ def test_frozen_stages_keep_their_batch_statistics():
 def test_dinov2_gives_transformers_class_token_and_mean_patch(tiny_dino):
     x = torch.randn(2, 3, 64, 64)
     tokens = transformers.AutoModel.from_pretrained(tiny_dino)(x).last_hidden_state
-    expected = torch.stack([tokens[:, 0], tokens[:, 1:].mean(1)], dim=1)
-    torch.testing.assert_close(HubBackbone(str(tiny_dino), 64)(x), expected, atol=1e-4, rtol=0)
+    expected = {"h": tokens[:, 0], "patch_mean": tokens[:, 1:].mean(1)}
+    torch.testing.assert_close(HubBackbone(str(tiny_dino), 64)(x).named(), expected, atol=1e-4, rtol=0)
 
 
 def test_position_embeddings_shrink_without_aliasing(tiny_dino):

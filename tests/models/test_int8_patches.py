@@ -5,7 +5,7 @@ import pytest
 import torch
 from support.images import part
 
-from apexctl.method.patches import fit_patch_prototypes
+from apexctl.method.patches.prototypes import fit_patch_prototypes
 from apexctl.models.encoder import build_encoder
 from apexctl.models.int8 import blocks, builder, patch_tokens
 from apexctl.models.patch_encoder import tokens_in_int8, with_prototypes

@@ -110,8 +110,10 @@ def make_splits(source: Source, recipe: Recipe, reporter: Reporter) -> Splits:
     if not recipe.labels:
         classes, parts = [UNLABELLED], list(map(_unlabelled, parts))
 
-    splits = Splits(classes, *(shuffled(part, "order", 0) for part in (*parts, given["left-out"], given["faulty"])))
-    splits = replace(splits, blank=sorted(blank, key=lambda sample: sample.name), grouped_by=grouped_by)
+    parts += [given["left-out"], given["faulty"]]
+    train, calibration, test, left_out, faulty = (shuffled(part, "order", 0) for part in parts)
+    by_name = sorted(blank, key=lambda sample: sample.name)
+    splits = Splits(classes, train, calibration, test, left_out, faulty, by_name, grouped_by)
     report_overlaps(splits.train, splits.test, reporter)
     report_depths(splits.train, reporter)
     return splits

@@ -121,7 +121,7 @@ def _report(train: Sequence[Sample], by: GroupedBy, by_label: bool, reporter: Re
         + (f" ({example.name} and {counted(sizes[example.group] - 1, 'other')} are one)" if example else "")
         + ". Each stays on one side of every split and fold."
     )
-    classes = by_class(train) if by_label else {None: list(train)}
+    classes: dict[str | None, list[Sample]] = by_class(train) if by_label else {None: list(train)}
     groups = {label: len({sample.group for sample in samples}) for label, samples in classes.items()}
     if by != "order" and sum(groups.values()) < _FEW_GROUPS:
         reporter.warn(

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from apexctl.method.heat import heat_of
-from apexctl.method.patches import LeftOut, PatchPrototypes, distances_without, fit_patch_prototypes
+from apexctl.method.patches.heat import heat_of
+from apexctl.method.patches.prototypes import LeftOut, PatchPrototypes, distances_without, fit_patch_prototypes
 
 MOST_PATCHES = 2**17
 """Prototypes are fitted to this many patches, drawn evenly from all of the images."""

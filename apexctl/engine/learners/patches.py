@@ -23,8 +23,8 @@ from apexctl.engine.learners.visibility import report_visible, smallest_visible
 from apexctl.engine.processes import current_world
 from apexctl.errors import ImageError, InputError, counted
 from apexctl.hardware import compute_threads
-from apexctl.method.heat import with_heat
-from apexctl.method.patches import PatchPrototypes
+from apexctl.method.patches.heat import with_heat
+from apexctl.method.patches.prototypes import PatchPrototypes
 from apexctl.models.encoder import TorchEncoder, made_up_pictures
 from apexctl.models.patch_encoder import PatchEncoder, tokens_in_int8, with_prototypes
 from apexctl.recipe import Recipe

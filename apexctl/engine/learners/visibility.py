@@ -13,8 +13,8 @@ from apexctl.data.images.decode import read_bytes
 from apexctl.data.samples import Sample
 from apexctl.embeddings import Arrays
 from apexctl.engine.learners.patch_store import FittedPatches
-from apexctl.method.heat import HOTTEST
-from apexctl.method.marks import SIZES, plant, smallest_caught
+from apexctl.method.patches.heat import HOTTEST
+from apexctl.method.patches.marks import SIZES, plant, smallest_caught
 from apexctl.method.statistics.calibration import DEFAULT_RATE, Scores, threshold
 from apexctl.progress import Reporter
 from apexctl.runtime.encode import Encoder

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import partial
 from itertools import compress
 from pathlib import Path
 from typing import Any, Literal
@@ -30,6 +31,7 @@ from apexctl.run.checks import Check, read_checks
 from apexctl.run.files import STATISTICS
 from apexctl.run.lessons import Example, Lesson, are_pending, read_lessons, write_lessons
 from apexctl.run.record import Run
+from apexctl.runtime.detector import decide
 from apexctl.tensor_files import Tensors
 
 
@@ -149,14 +151,11 @@ def _judged(examples: Sequence[Example], taught: Taught, standing: Run, revised:
     was, now = (read_calibration(run).scores for run in (standing, revised))
     before = p_values(adjusted(refit.unseen_scores[rows], earlier, embeddings), was)
     after, own = p_values(taught.held_out_scores(rows), now), p_values(taught.scorer(embeddings).scores, now)
+    verdict = partial(decide, limit=DEFAULT_RATE)
     return [
-        TaughtImage(refit.examples[row].path, refit.examples[row].verdict, _verdict(b), _verdict(a), _verdict(o), b, a)
+        TaughtImage(refit.examples[row].path, refit.examples[row].verdict, verdict(b), verdict(a), verdict(o), b, a)
         for row, (b, a, o) in zip(rows, np.stack([before, after, own], axis=1).tolist(), strict=True)
     ]
-
-
-def _verdict(p_value: float) -> Truth:
-    return "ood" if p_value <= DEFAULT_RATE else "id"
 
 
 def _warn_of_encoder(examples: Sequence[Example], taught: Taught, reporter: Reporter) -> None:

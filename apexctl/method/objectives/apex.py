@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from apexctl.method.objectives.base import Batch, Loss, PrototypeObjective, Sizes, Temperature, logsumexp
-from apexctl.method.products import cosines
 from apexctl.method.prototypes import Assignment, at_slots, outside_slots, update_prototypes
 from apexctl.method.settings import Count, NonNegative, Positive, PrototypeSettings
 from apexctl.method.sinkhorn import sinkhorn_per_class
@@ -26,7 +25,7 @@ def likelihood_loss(similarity: Tensor, assignment: Assignment, classmates: Tens
 
 def prototype_contrast_loss(prototypes: Tensor, classmates: Tensor, tau_p: float) -> Tensor:
     """L_PC = −mean_j log(D_j / Z_j). A prototype alone in its class has D_j = exp(1 / τ_p)."""
-    similarity = cosines(prototypes, prototypes)
+    similarity = prototypes @ prototypes.T
     itself = classmates == torch.arange(len(prototypes), device=prototypes.device)[:, None]
     alone = (classmates >= 0).sum(1, keepdim=True) == 1
     within = at_slots(similarity, classmates).masked_fill(itself, -torch.inf).masked_fill(itself & alone, 1)

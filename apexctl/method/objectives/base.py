@@ -10,7 +10,6 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import normalize
 
-from apexctl.method.products import cosines
 from apexctl.method.prototypes import prototype_classes, prototype_slots
 from apexctl.method.quality import QualityAverage
 from apexctl.method.settings import Positive, PrototypeSettings, Table
@@ -81,11 +80,8 @@ class Objective(nn.Module):
 
     def forward(self, z: Tensor, labels: Tensor, batch: Batch | None = None) -> Loss:
         with torch.autocast(z.device.type, enabled=False):
-            return self.loss(
-                z.to(torch.promote_types(z.dtype, torch.float32)),
-                labels,
-                batch if batch is not None else Batch(len(labels)),
-            )
+            batch = Batch(len(labels)) if batch is None else batch
+            return self.loss(z.to(torch.promote_types(z.dtype, torch.float32)), labels, batch)
 
     def loss(self, z: Tensor, labels: Tensor, batch: Batch) -> Loss:
         raise NotImplementedError
@@ -124,7 +120,7 @@ class PrototypeObjective(Objective):
     def loss(self, z: Tensor, labels: Tensor, batch: Batch) -> Loss:
         z = normalize(z, dim=1)
         before = self.prototypes.to(z.dtype)
-        similarity = cosines(z, before)
+        similarity = z @ before.T
         loss, after = self.step(z, labels, before, similarity, batch)
         if self.training:
             self.quality.update(similarity, self.slots[labels], before, self.slots[self.prototype_class])

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from apexctl.method.objectives.apex import ApexConstants
 from apexctl.method.objectives.base import Batch, Loss, PrototypeObjective, Sizes, logsumexp
-from apexctl.method.products import cosines
 from apexctl.method.prototypes import Assignment, update_prototypes
 from apexctl.method.settings import Count, PrototypeSettings
 from apexctl.method.sinkhorn import sinkhorn
@@ -16,7 +15,7 @@ from apexctl.method.sinkhorn import sinkhorn
 def prototype_contrast_loss(prototypes: Tensor, k: int, tau_p: float) -> Tensor:
     """The mean over prototypes of the log-sum-exp over all others minus the mean over classmates, of p·p / τ_p."""
     itself = torch.arange(len(prototypes), device=prototypes.device)[:, None]
-    repulsion = logsumexp(cosines(prototypes, prototypes).scatter(1, itself, -torch.inf), tau_p)
+    repulsion = logsumexp((prototypes @ prototypes.T).scatter(1, itself, -torch.inf), tau_p)
     # Over the pairs of one class, Σ p·p' = |Σ p|² − Σ |p|².
     pairs = prototypes.unflatten(0, (-1, k)).sum(1).square().sum() - prototypes.square().sum()
     return repulsion.mean() - pairs / (len(prototypes) * max(k - 1, 1) * tau_p)
@@ -64,7 +63,7 @@ class PalmLoss(PrototypeObjective):
         kept = own.gather(1, best)
         updated = update_prototypes(prototypes, z, Assignment(kept, log_w.softmax(dim=1)), self.beta, mean=True)
 
-        similarity = cosines(z, updated.detach())
+        similarity = z @ updated.detach().T
         weights = self._log_weights(similarity, kept).softmax(dim=1)
         mle = -(weights * (similarity / self.tau).log_softmax(dim=1).gather(1, kept)).sum(1).mean()
         contrast = prototype_contrast_loss(updated, self.k[0], self.tau_p)

@@ -95,10 +95,10 @@ class HubBackbone(Backbone):
         return self.model(pixel_values=x, **options)
 
     def freeze_unused(self) -> None:
-        """Freeze what the embeddings do not depend on, such as a pooling head: several processes would wait for it."""
+        """Freeze what h does not depend on, such as a pooling head: several processes would wait for its gradient."""
         parameters = [parameter for parameter in self.parameters() if parameter.requires_grad]
-        embeddings = self(torch.zeros(1, 3, *[self.description["size"]] * 2)).named().values()
-        gradients = torch.autograd.grad([each.sum() for each in embeddings], parameters, allow_unused=True)
+        h = self(torch.zeros(1, 3, *[self.description["size"]] * 2)).h
+        gradients = torch.autograd.grad(h.sum(), parameters, allow_unused=True)
         for parameter, gradient in zip(parameters, gradients, strict=True):
             parameter.requires_grad_(gradient is not None)
 

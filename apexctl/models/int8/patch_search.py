@@ -9,8 +9,8 @@ import numpy as np
 from onnx import GraphProto, ModelProto, TensorProto, helper, numpy_helper
 from torch import Tensor
 
-from apexctl.method.heat import HOTTEST
-from apexctl.method.patches import LEAST_DISTANCE, TRIED, PatchPrototypes
+from apexctl.method.patches.heat import HOTTEST
+from apexctl.method.patches.prototypes import LEAST_DISTANCE, TRIED, PatchPrototypes
 from apexctl.models.int8.builder import Graph
 
 

@@ -52,7 +52,7 @@ def _one_image(backbone: PatchBackbone, cell: int) -> GraphProto:
             )
     means = [graph("Mean", *(layers[number] for number in depth)) for depth in backbone.depths]
     shape = graph("Concat", [len(means)], *cells, [hub.dim], axis=0)
-    outputs = {
+    outputs: dict[str, list[int | str]] = {
         graph("ReduceMean", means[-1], [0], keepdims=0): [hub.dim],
         graph("Reshape", graph("Concat", *means, axis=0), shape): [len(means), "rows", "columns", hub.dim],
     }
@@ -68,7 +68,10 @@ def _one_image(backbone: PatchBackbone, cell: int) -> GraphProto:
 @torch.no_grad()
 def tokens_graph(backbone: PatchBackbone, cell: int) -> ModelProto:
     """From uint8 `pixels` [B, H, W, 3], in whole squares of `cell`, to `h` and `tokens`."""
-    shapes = {"h": [backbone.dim], "tokens": [len(backbone.depths), "rows", "columns", backbone.dim]}
+    shapes: dict[str, list[int | str]] = {
+        "h": [backbone.dim],
+        "tokens": [len(backbone.depths), "rows", "columns", backbone.dim],
+    }
     graph = helper.make_graph(
         [helper.make_node("Scan", ["pixels"], list(shapes), body=_one_image(backbone, cell), num_scan_inputs=1)],
         "patches",

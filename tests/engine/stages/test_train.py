@@ -12,6 +12,7 @@ from support.images import write_classes, write_images
 from support.running import answer, cli, contents, python, refusal, stored_tensors
 
 import apexctl
+from apexctl.engine.checks.made_up import pictures_to_flag
 from apexctl.engine.training import pace
 from apexctl.engine.training.checkpoints import read_log
 from apexctl.engine.training.optimising import Schedule
@@ -222,12 +223,12 @@ def test_a_frozen_run_encodes_each_image_once_and_again_only_if_it_changes(
     root = shutil.copytree(photos, tmp_path / "photos")
     train = ["train", "--dataset", root, "--recipe", frozen, "--set", "test_fraction=0", "--force"]
     cli(*train)
-    assert sum(encoded_batches) == 90
+    assert sum(encoded_batches) == (images := 90 + len(pictures_to_flag()))
     cli(*train)
-    assert sum(encoded_batches) == 90
+    assert sum(encoded_batches) == images
     shutil.copy(write_images(tmp_path / "new", 0, 1, start=900) / "900.png", root / "ant/0.png")
     cli(*train)
-    assert sum(encoded_batches) == 91
+    assert sum(encoded_batches) == images + 1
 
 
 @pytest.mark.parametrize("sizes", [(20, 20), (1, 3, 80)])

@@ -8,7 +8,6 @@ from support import every_objective
 from support.images import write_classes
 from support.running import answer, assert_exports_its_verdicts, cli, stored_tensors, two_processes
 
-import apexctl
 from apexctl.engine.training.checkpoints import read_log
 from apexctl.engine.training.step import Trainer
 from apexctl.engine.training.views import FeatureViews, PixelViews, step_generator
@@ -33,8 +32,7 @@ def home(tmp_path_factory, tiny_dino):
 
 
 def train(home, kind, objective, run):
-    apexctl.train(home / "images", run=run, recipe=home / f"{kind}.toml", settings={"objective": objective})
-    return Path(run)
+    return every_objective.train(home / "images", home / f"{kind}.toml", objective, run)
 
 
 def test_two_processes_reach_the_weights_of_one(home):

@@ -109,7 +109,7 @@ def plain_palm(z, labels, p, classes):
 
 @pytest.mark.parametrize(("name", "plain"), [("apex", plain_apex), ("palm", plain_palm)])
 def test_a_step_of_the_papers_size_matches_the_plain_equations(name, plain):
-    """Only at such a size do the quick products and the scattered sums take over."""
+    """Only at such a size do the scattered sums take over."""
     objective = Recipe(objective=name, beta=0.1).build_objective(Sizes([1, 2, 4, 3] * 25, 128, 128, 10))
     z, labels = torch.randn(512, 128, requires_grad=True), torch.randint(99, (512,))
     expected, moved = plain(

@@ -116,8 +116,8 @@ def distances_without(fit: PatchFit, cases: Sequence[LeftOut]) -> list[Tensor]:
         whitened = torch.cat(rows) @ whitener * (dim / (int(fit.counts[k]) + PRIOR_PATCHES)) ** 0.5
         parts = whitened.split([part.shape[0] for part in rows])
         leverages = _leverages_without(parts[: len(cases)], parts[len(cases) :])
-        for case, values, queries in zip(found, leverages, parts, strict=False):
-            case.append(values[: queries.shape[0]])
+        for so_far, padded, queries in zip(found, leverages, parts, strict=False):
+            so_far.append(padded[: queries.shape[0]])
     distances = []
     for case, values in zip(each, found, strict=True):
         weights = (case.left + PRIOR_PATCHES).repeat_interleave(torch.tensor(list(map(len, values))))

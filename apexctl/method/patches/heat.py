@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import linear, pad
 
 from apexctl.embeddings import Embeddings
-from apexctl.method.patches import LEAST_DISTANCE
+from apexctl.method.patches.prototypes import LEAST_DISTANCE
 
 HOTTEST = 4
 """The patches that an image's score is made of: 1% of those at 280 px."""
