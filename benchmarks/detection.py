@@ -75,7 +75,7 @@ def peer_rows(run: Run, sets: list[Images]) -> Iterator[Row]:
 
 
 def measure(task: Task, recipe: str, settings: Settings, parts: Collection[str], folder: Path) -> Iterator[Row]:
-    settings = task.sampling | settings
+    settings = task.sampling | {"learn_faulty": True} | settings  # in one task, kinds of fault are the classes
     run = trained(folder / "labelled", task.dataset, recipe, task.settings | settings)
     samples, encoder = task.images(run), SampleEncoder(read_encoder(run), current_world(), SILENT)
     sets = [encoder.encode(images, "").map(torch.from_numpy) for images in samples]

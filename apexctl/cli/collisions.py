@@ -35,6 +35,11 @@ def command(threshold: float, check: bool, run: Path | None, as_json: bool) -> N
             )
         if len(result.pairs) > _ROWS:
             say(f"These are the closest {_ROWS}; --json lists them all.")
+        if result.pairs:
+            say(
+                "An image near such a pair may get either class. Look for wrong labels with `apexctl audit`, and merge "
+                "classes that cannot be told apart. If the labels are right, train APEX with K chosen by BIC."
+            )
     suggest("report", run=run)
     if check and result.pairs:
         raise click.exceptions.Exit(1)

@@ -94,6 +94,8 @@ class TrainingSettings(Table):
     """Judge each patch, at these depths. Each depth lists the layers whose tokens it averages."""
     smallest_defect: Count | None = None
     """The smallest mark to find, in a picture's own pixels. A large picture is then covered with tiles."""
+    map_blur: Annotated[float, Field(ge=0, le=1 / 3)] = 0.125
+    """In a map, the share of its heat that a patch gives to each neighbour along an axis."""
     mean: tuple[float, float, float] | None = None
     """Channel means. Unset: the backbone's."""
     std: tuple[Positive, Positive, Positive] | None = None

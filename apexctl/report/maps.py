@@ -23,6 +23,7 @@ _LEVELS = (0.0, 0.35, 1.0)
 _COLOURS = np.array([(255, 230, 0, 0), (255, 170, 0, 120), (235, 0, 30, 185)])
 _PALETTE = np.stack([np.interp(np.linspace(0, 1, 256), _LEVELS, channel) for channel in _COLOURS.T], 1).astype(np.uint8)
 _FULL = 1.5  # times the usual good image's score
+_BLUR = 0.125  # just enough to hide the patches' edges
 _NAME_BYTES = 120
 
 
@@ -35,7 +36,7 @@ def levels(heat: Scores, calibration: Scores) -> Scores:
 
 def overlay(pixels: Pixels, grid: Scores) -> Image.Image:
     """The picture with the colours of a grid of `levels` over it."""
-    index = (255 * heat_map(grid, *pixels.shape[:2]).clip(0, 1)).astype(np.uint8)
+    index = (255 * heat_map(grid, *pixels.shape[:2], _BLUR).clip(0, 1)).astype(np.uint8)
     picture, colours = Image.fromarray(pixels), Image.fromarray(_PALETTE[index])
     picture.paste(colours, mask=colours)
     return picture

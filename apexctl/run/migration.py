@@ -20,6 +20,7 @@ _SETTINGS_SINCE: dict[int, dict[str, Any]] = {
         "group_by": "none",
         "set_aside": False,
         "smallest_defect": None,
+        "map_blur": 0.25,
         "hidden_dim": None,
     },
 }

@@ -12,8 +12,6 @@ from PIL import Image
 from apexctl.data.images.decode import ORIGINAL, upright_shape
 from apexctl.data.images.in_memory import pixels_of
 
-BLUR = (0.25, 0.5, 0.25)
-"""Applied along each axis of the grid, to hide the patches' edges."""
 MOST_BOXES = 100
 _RIM = 0.25  # of the way from the limit to a region's peak
 
@@ -40,11 +38,11 @@ def shape_of(image: object) -> tuple[int, int]:
     return shape[0], shape[1]
 
 
-def heat_map(grid: NDArray[Any], height: int, width: int) -> NDArray[np.float32]:
-    """The heat of a grid [H, W] at each pixel [height, width]: slightly blurred, then stretched bilinearly."""
+def heat_map(grid: NDArray[Any], height: int, width: int, blur: float) -> NDArray[np.float32]:
+    """The heat of a grid [H, W] at each pixel [height, width]: blurred as `map_blur` says, then stretched."""
     for _ in range(2):
         padded = np.pad(grid, ((1, 1), (0, 0)), "edge")
-        grid = (BLUR[0] * padded[:-2] + BLUR[1] * padded[1:-1] + BLUR[2] * padded[2:]).T
+        grid = (blur * (padded[:-2] + padded[2:]) + (1 - 2 * blur) * padded[1:-1]).T
     return np.array(Image.fromarray(grid.astype(np.float32)).resize((width, height), Image.Resampling.BILINEAR))
 
 

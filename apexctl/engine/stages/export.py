@@ -78,7 +78,8 @@ def export(output: Path | None, *, run: Path | None, device: DeviceChoice, repor
             raise NoGraphError(
                 "This detector is over the 2 GiB that one ONNX file holds. Use `predict`, or `Detector`."
             )
-        model = merged_graph(encoder, scorer, detector.calibration, detector.run.has_maps)
+        blur = detector.run.settings.map_blur if detector.run.has_maps else None
+        model = merged_graph(encoder, scorer, detector.calibration, blur)
     preprocessing = {
         "size": size,
         "cell": cell,
@@ -117,12 +118,13 @@ def _check(session: Any, detector: Detector, pixels: Pixels) -> None:
     expected, names = detector.model.scorer(embeddings), [output.name for output in session.get_outputs()]
     found = dict(zip(names, session.run(None, {"pixels": pixels}), strict=True))
     allowed = _TOLERANCE * (calibration.std() + 0.01 * np.abs(expected.scores))
+    blur = detector.run.settings.map_blur
     agree = {
         "scores": (np.abs(found["score"] - expected.scores) <= allowed).all(),
         "classes": (found["class"] == expected.classes).all(),
         "p-values": np.allclose(found["p_value"], p_values(found["score"], calibration), rtol=1e-5),
         "maps": "map" not in found
-        or np.allclose(found["map"][0], heat_map(embeddings.grid(), *pixels.shape[1:3]), rtol=_TOLERANCE),
+        or np.allclose(found["map"][0], heat_map(embeddings.grid(), *pixels.shape[1:3], blur), rtol=_TOLERANCE),
     }
     if wrong := [what for what, same in agree.items() if not same]:
         raise ApexError(

@@ -57,6 +57,8 @@ def test_a_planted_collision_is_counted_from_its_step_and_named(study, monkeypat
     shown = cli(*study, "--seeds", 1)
     assert 'PALM, seed 0: "ant" and "cat" (0.000)' in shown.stderr
     assert "Most collisions in training" in shown.stdout
+    (run,) = Path("apex-run/studies/runs").glob("palm-*")
+    assert "merge classes" in " ".join(cli("collisions", "--run", run).stdout.split())
 
 
 def test_thinning_a_long_log_keeps_its_ends_and_its_worst():
