@@ -31,7 +31,7 @@ def against_masks(encoded: EncodedSets, reporter: Reporter) -> PixelMetrics:
             for sample, grid in images:
                 mask = read_mask(sample.mask, sample.path)
                 mostly_marked += mask.mean() > 0.5
-                yield np.log(heat_map(grid, *mask.shape, encoded.run.recipe.map_blur)), mask
+                yield np.log(heat_map(grid, mask.shape, encoded.run.recipe.map_blur)), mask
                 advance()
         if 2 * mostly_marked > sum(bool(sample.mask) for sample, _ in images):
             reporter.warn("Most masks mark over half of their image. If faults are black on white, invert them.")

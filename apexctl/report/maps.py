@@ -36,7 +36,7 @@ def levels(heat: Scores, calibration: Scores) -> Scores:
 
 def overlay(pixels: Pixels, grid: Scores) -> Image.Image:
     """The picture with the colours of a grid of `levels` over it."""
-    index = (255 * heat_map(grid, *pixels.shape[:2], _BLUR).clip(0, 1)).astype(np.uint8)
+    index = (255 * heat_map(grid, pixels.shape[:2], _BLUR).clip(0, 1)).astype(np.uint8)
     picture, colours = Image.fromarray(pixels), Image.fromarray(_PALETTE[index])
     picture.paste(colours, mask=colours)
     return picture

@@ -165,7 +165,7 @@ class Detector:
             return replace(verdict, boxes=())
         grid, shape = embeddings.grid(), shape_of(item.load())
         boxes = hot_boxes(grid, threshold(self.calibration, rate), *shape) if verdict.verdict == "ood" else ()
-        return replace(verdict, boxes=boxes, map=heat_map(grid, *shape, self.run.settings.map_blur) if maps else None)
+        return replace(verdict, boxes=boxes, map=heat_map(grid, shape, self.run.settings.map_blur) if maps else None)
 
     def check_maps(self) -> None:
         if not self.run.has_maps:

@@ -1,6 +1,6 @@
 """From a grid of heat to a map of the picture, and to boxes around its hot regions."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -38,12 +38,12 @@ def shape_of(image: object) -> tuple[int, int]:
     return shape[0], shape[1]
 
 
-def heat_map(grid: NDArray[Any], height: int, width: int, blur: float) -> NDArray[np.float32]:
-    """The heat of a grid [H, W] at each pixel [height, width]: blurred as `map_blur` says, then stretched."""
+def heat_map(grid: NDArray[Any], shape: Sequence[int], blur: float) -> NDArray[np.float32]:
+    """The heat of a grid [H, W] at each pixel of a picture of `shape`: blurred as `map_blur` says, then stretched."""
     for _ in range(2):
         padded = np.pad(grid, ((1, 1), (0, 0)), "edge")
         grid = (blur * (padded[:-2] + padded[2:]) + (1 - 2 * blur) * padded[1:-1]).T
-    return np.array(Image.fromarray(grid.astype(np.float32)).resize((width, height), Image.Resampling.BILINEAR))
+    return np.array(Image.fromarray(grid.astype(np.float32)).resize((shape[1], shape[0]), Image.Resampling.BILINEAR))
 
 
 def hot_boxes(grid: NDArray[Any], limit: float, height: int, width: int) -> tuple[Box, ...]:

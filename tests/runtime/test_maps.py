@@ -11,7 +11,7 @@ def test_a_map_is_the_blurred_grid_stretched_bilinearly(shape, size):
     grid = np.random.default_rng(0).random(shape, np.float32)
     blurred = convolve(grid, np.outer([1, 6, 1], [1, 6, 1]) / 64, mode="nearest")
     expected = zoom(blurred, np.divide(size, shape), order=1, mode="nearest", grid_mode=True)
-    np.testing.assert_allclose(heat_map(grid, *size, 0.125), expected, rtol=1e-5)
+    np.testing.assert_allclose(heat_map(grid, size, 0.125), expected, rtol=1e-5)
 
 
 def test_grids_of_any_shape_come_back_from_one_batch():

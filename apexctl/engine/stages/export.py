@@ -124,7 +124,7 @@ def _check(session: Any, detector: Detector, pixels: Pixels) -> None:
         "classes": (found["class"] == expected.classes).all(),
         "p-values": np.allclose(found["p_value"], p_values(found["score"], calibration), rtol=1e-5),
         "maps": "map" not in found
-        or np.allclose(found["map"][0], heat_map(embeddings.grid(), *pixels.shape[1:3], blur), rtol=_TOLERANCE),
+        or np.allclose(found["map"][0], heat_map(embeddings.grid(), pixels.shape[1:3], blur), rtol=_TOLERANCE),
     }
     if wrong := [what for what, same in agree.items() if not same]:
         raise ApexError(
