@@ -10,6 +10,9 @@ from numpy.typing import NDArray
 Array = TypeVar("Array", bound=Any)
 Other = TypeVar("Other", bound=Any)
 
+HOTTEST_IN_FORMAT_2 = 10
+"""The entries of `hottest` in a run of that format."""
+
 
 @dataclass(frozen=True)
 class Embeddings(Generic[Array]):

@@ -4,6 +4,7 @@ import io
 import re
 import time
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import IO, Any, TypeVar
@@ -150,7 +151,8 @@ class Bucket:
             if found["type"] != "directory":
                 yield found
             elif found["name"].rstrip("/") != path.rstrip("/"):
-                yield from self._folders(found["name"])
+                with suppress(FileNotFoundError):  # it was deleted meanwhile, and the walk must go on
+                    yield from self._folders(found["name"])
 
     def _retrying(self, request: Callable[[], Result]) -> Result:
         """A store that has never answered is not waited for: the address or the keys are more likely wrong."""

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from apexctl.data.benchmarks.openood import Lists
+from apexctl.data.buckets import without_secrets
 from apexctl.data.sources.lookup import Source, find_source
 from apexctl.data.splits import Splits, make_splits
 from apexctl.data.splits.classes import UNLABELLED
@@ -14,6 +15,7 @@ from apexctl.engine.located import read_options
 from apexctl.engine.processes import World, start_world
 from apexctl.errors import InputError, counted, some
 from apexctl.hardware import DeviceChoice, device_name
+from apexctl.locations import shipped_recipes
 from apexctl.models.encoder import build_encoder, pretrained_encoder
 from apexctl.progress import SILENT, Reporter
 from apexctl.recipe import PAPER_RECIPES, Recipe, ScoringSettings, Settings, flatten, implied, load_recipe, validate
@@ -67,7 +69,7 @@ def make_plan(request: Request) -> Plan:
     stored = run.record if run else None
     if request.dataset is not None:
         source = find_source(request.dataset)
-        if run and (request.force or (source.address != run.record.dataset and not run.has_weights)):
+        if run and (request.force or (without_secrets(source.address) != run.record.dataset and not run.has_weights)):
             stored = None
     elif stored:
         source = find_source(stored.dataset)
@@ -83,12 +85,16 @@ def make_plan(request: Request) -> Plan:
     inherited = stored.inherited if stored else []
     keeps_weights = run is not None and run.has_weights and not request.force
     before = flatten(stored.recipe.model_dump()) if stored else {}
-    if stored and request.recipe is None:
+    # A shipped recipe may have changed since an earlier release ran it.
+    as_released = bool(keeps_weights and inherited and stored and request.recipe == stored.recipe_name)
+    if stored and (request.recipe is None or (as_released and request.recipe in shipped_recipes())):
         settled = before if keeps_weights else before | _todays(stored)
         name, recipe = stored.recipe_name, validate(settled | asked, "The settings")
     else:
         name = str(request.recipe or ("defects" if asked.get("smallest_defect") else _usual_recipe(source)))
         recipe = load_recipe(name, {key: before[key] for key in inherited if keeps_weights} | overrides)
+        if keeps_weights and inherited and recipe.knn_k == "auto":  # which earlier releases did not have
+            recipe = recipe.with_settings({"knn_k": before["knn_k"]})
     if "scorer" in request.settings and recipe.scorer:
         recipe.check_scorers([recipe.scorer])
     if recipe.verdict_scorer == "odin":
@@ -134,7 +140,7 @@ def open_run(request: Request, plan: Plan, reporter: Reporter) -> tuple[Run, Spl
     _warn_of_cropping(splits, plan.recipe, reporter)
     plan.recipe.check_scorers([plan.recipe.verdict_scorer], len(splits.classes))
     fresh = Record(
-        dataset=plan.source.address,
+        dataset=without_secrets(plan.source.address),
         recipe_name=plan.recipe_name,
         settings=plan.recipe.model_dump(mode="json"),
         overrides=plan.overrides,

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import layer_norm
 
-from apexctl.embeddings import Embeddings
+from apexctl.embeddings import HOTTEST_IN_FORMAT_2, Embeddings
 from apexctl.errors import InputError
 from apexctl.method.patches.heat import HOTTEST, LowRankPrototypes, heat_of, with_heat
 from apexctl.method.patches.prototypes import PatchPrototypes
@@ -17,7 +17,6 @@ from apexctl.models.hub import HubBackbone
 from apexctl.tensor_files import Tensors, write_tensors
 
 _FILE = "patches.safetensors"
-_HOTTEST_IN_FORMAT_2 = 10
 
 Prototypes = PatchPrototypes | LowRankPrototypes
 
@@ -66,7 +65,7 @@ class PatchBackbone(Backbone):
         backbone, stored = cls(HubBackbone.load(folder, description), description["depths"]), Tensors(folder / _FILE)
         kind: type[Prototypes] = PatchPrototypes
         if "0.axes" in stored:
-            kind, backbone.hottest = LowRankPrototypes, _HOTTEST_IN_FORMAT_2
+            kind, backbone.hottest = LowRankPrototypes, HOTTEST_IN_FORMAT_2
         backbone.adopt([kind(**stored.under(f"{index}.")) for index in range(len(backbone.depths))])
         return backbone
 

@@ -73,7 +73,7 @@ def detection(run: Run) -> Detection | None:
                 captions = ("flagged" if flagged else f"taken for {nearest}", f"from {set_name}")
             groups.append([Picture(sample, *captions)])
             if flagged and mapped and (embeddings := run.embeddings_in(stored, f"set.{index}.", f"readouts.{index}")):
-                heat = levels(embeddings.grid(row), read_calibration(run).scores)
+                heat = levels(embeddings.grid(row), read_calibration(run).scores, run.settings.map_blur)
                 groups[-1].append(Picture(sample, "where", heat=heat))
         return groups
 

@@ -15,7 +15,7 @@ from apexctl.errors import ImageError, InputError
 from apexctl.method.statistics.calibration import Scores
 from apexctl.progress import Reporter
 from apexctl.runtime.detector import Judged
-from apexctl.runtime.maps import heat_map
+from apexctl.runtime.maps import blurred, stretched
 from apexctl.storage import staged
 
 # By level from 0 to 1: red, green, blue and opacity.
@@ -23,20 +23,19 @@ _LEVELS = (0.0, 0.35, 1.0)
 _COLOURS = np.array([(255, 230, 0, 0), (255, 170, 0, 120), (235, 0, 30, 185)])
 _PALETTE = np.stack([np.interp(np.linspace(0, 1, 256), _LEVELS, channel) for channel in _COLOURS.T], 1).astype(np.uint8)
 _FULL = 1.5  # times the usual good image's score
-_BLUR = 0.125  # just enough to hide the patches' edges
 _NAME_BYTES = 120
 
 
-def levels(heat: Scores, calibration: Scores) -> Scores:
+def levels(heat: Scores, calibration: Scores, blur: float) -> Scores:
     """An image's heat [H, W] as levels: 0 at the hottest patches of a usual good image, and 1 far above most."""
     quiet = np.quantile(calibration, 0.5, method="lower")
     full = max(_FULL * quiet, np.quantile(calibration, 0.95))
-    return ((heat - quiet) / (full - quiet)).clip(0)
+    return blurred(((heat - quiet) / (full - quiet)).clip(0), blur)
 
 
 def overlay(pixels: Pixels, grid: Scores) -> Image.Image:
     """The picture with the colours of a grid of `levels` over it."""
-    index = (255 * heat_map(grid, pixels.shape[:2], _BLUR).clip(0, 1)).astype(np.uint8)
+    index = (255 * stretched(grid, pixels.shape).clip(0, 1)).astype(np.uint8)
     picture, colours = Image.fromarray(pixels), Image.fromarray(_PALETTE[index])
     picture.paste(colours, mask=colours)
     return picture
@@ -57,14 +56,15 @@ class MapFolder:
     def __init__(self, folder: Path, predictions: Predictions, reporter: Reporter) -> None:
         predictions.detector.check_maps()
         _refuse_mixing(folder, predictions)
-        self.folder, self._calibration, self._reporter = folder, predictions.detector.calibration, reporter
+        self.folder, self._detector, self._reporter = folder, predictions.detector, reporter
 
     def add(self, judged: Judged) -> None:
         verdict, item, embeddings = judged
         if embeddings is None:
             return
+        grid = levels(embeddings.grid(), self._detector.calibration, self._detector.run.settings.map_blur)
         try:
-            picture = overlay(pixels_of(item.load(), ORIGINAL), levels(embeddings.grid(), self._calibration))
+            picture = overlay(pixels_of(item.load(), ORIGINAL), grid)
         except ImageError as error:
             self._reporter.warn(f"{verdict.path} has no map: {error}")
             return

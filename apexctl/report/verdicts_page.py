@@ -140,7 +140,9 @@ class VerdictsPage:
         facts += f"class {verdict.class_}" if run.has_classes else f"mode {verdict.prototype}"
         sample = Sample(item.path or Path(), name, None, digest="")
         heat = (
-            levels(embeddings.grid(), self._predictions.detector.calibration) if embeddings and run.has_maps else None
+            levels(embeddings.grid(), self._predictions.detector.calibration, run.settings.map_blur)
+            if embeddings and run.has_maps
+            else None
         )
         return Card(
             Picture(sample, item=item),

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from apexctl.embeddings import Arrays, Embeddings, join_rows
+from apexctl.embeddings import HOTTEST_IN_FORMAT_2, Arrays, Embeddings, join_rows
 
 FORMAT = 3
 
 # By the first format that has them: settings, and what earlier formats did in their place.
-_SETTINGS_SINCE: dict[int, dict[str, Any]] = {
+SETTINGS_SINCE: dict[int, dict[str, Any]] = {
     2: {"frame": "centre", "near_copies": False, "k_limit": None, "label_weight": 1.0, "int8": False},
     3: {
         "learn_faulty": True,
@@ -26,7 +26,6 @@ _SETTINGS_SINCE: dict[int, dict[str, Any]] = {
 }
 # Settings that format 1 lacks, and whose defaults do what it did. The runtime reads them without a recipe.
 _DEFAULTS_SINCE_2 = {"labels": True, "path_column": None, "label_column": None, "encoding": None}
-_HOTTEST_IN_FORMAT_2 = 10
 
 
 def migrated(document: dict[str, Any]) -> dict[str, Any]:
@@ -34,7 +33,7 @@ def migrated(document: dict[str, Any]) -> dict[str, Any]:
     version = document["format"]
     if version == FORMAT:
         return document
-    newer = {key: value for since, keys in _SETTINGS_SINCE.items() if since > version for key, value in keys.items()}
+    newer = {key: value for since, keys in SETTINGS_SINCE.items() if since > version for key, value in keys.items()}
     if encoder := document.get("encoder"):
         encoder = {"frame": "centre", "decoding": 1, "maps": encoder["backbone"]["kind"] == "patches"} | encoder
     inherited = [*document.get("inherited", []), *newer]
@@ -58,4 +57,4 @@ def from_readouts(readouts: NDArray[Any], encoder: Mapping[str, Any]) -> Arrays:
     # End to end, the other rows hold the grid's height and width, its values, and zeros.
     rows = others.reshape(len(h), -1)
     grids = [row[2 : 2 + int(row[0] * row[1])].reshape(1, int(row[0]), int(row[1])) for row in rows]
-    return Embeddings(h, hottest=-np.sort(-rows[:, 2:])[:, :_HOTTEST_IN_FORMAT_2], heat=join_rows(grids))
+    return Embeddings(h, hottest=-np.sort(-rows[:, 2:])[:, :HOTTEST_IN_FORMAT_2], heat=join_rows(grids))

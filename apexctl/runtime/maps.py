@@ -38,12 +38,21 @@ def shape_of(image: object) -> tuple[int, int]:
     return shape[0], shape[1]
 
 
-def heat_map(grid: NDArray[Any], shape: Sequence[int], blur: float) -> NDArray[np.float32]:
-    """The heat of a grid [H, W] at each pixel of a picture of `shape`: blurred as `map_blur` says, then stretched."""
+def blurred(grid: NDArray[Any], blur: float) -> NDArray[Any]:
+    """A grid [H, W] in which each patch has given that share to each neighbour along an axis, to hide its edges."""
     for _ in range(2):
         padded = np.pad(grid, ((1, 1), (0, 0)), "edge")
         grid = (blur * (padded[:-2] + padded[2:]) + (1 - 2 * blur) * padded[1:-1]).T
+    return grid
+
+
+def stretched(grid: NDArray[Any], shape: Sequence[int]) -> NDArray[np.float32]:
     return np.array(Image.fromarray(grid.astype(np.float32)).resize((shape[1], shape[0]), Image.Resampling.BILINEAR))
+
+
+def heat_map(grid: NDArray[Any], shape: Sequence[int], blur: float) -> NDArray[np.float32]:
+    """The heat of a grid [H, W] at each pixel of a picture of `shape`."""
+    return stretched(blurred(grid, blur), shape)
 
 
 def hot_boxes(grid: NDArray[Any], limit: float, height: int, width: int) -> tuple[Box, ...]:

@@ -109,5 +109,6 @@ def _map(judged: Judged, detector: Detector) -> str | None:
         return None
     picture, file = Image.fromarray(pixels_of(judged.item.load(), ORIGINAL)), io.BytesIO()
     picture.thumbnail((MAP_SIDE, MAP_SIDE))
-    overlay(np.array(picture), levels(judged.embeddings.grid(), detector.calibration)).save(file, "JPEG", quality=85)
+    grid = levels(judged.embeddings.grid(), detector.calibration, detector.run.settings.map_blur)
+    overlay(np.array(picture), grid).save(file, "JPEG", quality=85)
     return data_uri(file.getvalue(), "jpeg")

@@ -11,7 +11,7 @@ import onnxruntime
 import pytest
 from PIL import Image, ImageOps
 from sklearn.metrics import roc_auc_score
-from support.images import encoded, part, write_product
+from support.images import encoded, part, scene, write_product
 from support.running import answer, cli, refusal
 
 from apexctl import Detector, InputError
@@ -206,3 +206,14 @@ def test_an_archive_is_scored_and_masks_count_however_they_are_painted(for_defec
     assert "invert them" in " ".join(cli("score", "--ood", product).stderr.split())
     shutil.rmtree(product / "ground_truth")
     assert "no mask was found" in cli("score", "--ood", product).stderr
+
+
+def test_parts_as_alike_as_copies_still_reach_the_default_rate(for_defects):
+    Path("good").mkdir()
+    for index in range(14):
+        scene(index).save(f"good/{index}.png")
+        scene(index).save(f"good/{index}.jpg", quality=95)
+    flags = ["--dataset", "good", "--recipe", "defects", *for_defects, "--set=near_copies=true", "--json"]
+    result = cli("train", *flags)
+    assert "about 7% of new good parts" in " ".join(result.stderr.split())
+    assert json.loads(result.stdout)["calibration_images"] >= 28

@@ -3,7 +3,7 @@ import shutil
 from pathlib import Path
 
 import pytest
-from support.images import STRANGE, marked, picture, write_images, write_marked
+from support.images import STRANGE, marked, picture, write_classes, write_images, write_marked
 from support.running import answer, assert_exports_its_verdicts, cli, contents, refusal
 
 import apexctl
@@ -100,7 +100,7 @@ def test_teaching_the_strangest_calibration_images_as_known_does_not_lower_the_t
     assert after[-3] > before[-13]
 
 
-def test_faulty_images_are_not_taught_as_known(frozen):
+def test_faulty_images_are_not_taught_as_known_nor_good_ones_as_unfamiliar(frozen):
     write_images(Path("set/good"), 0, 30)
     write_images(Path("set/bad"), STRANGE, 3)
     cli("train", "--dataset", "set", "--recipe", frozen)
@@ -110,6 +110,18 @@ def test_faulty_images_are_not_taught_as_known(frozen):
     assert [Path(image["path"]).parent.name for image in taught] == ["good", "good"]
     Path("table.csv").write_text("path,verdict,class\nmore/bad/100.png,id,bad\n")
     assert [image["verdict"] for image in answer("teach", "table.csv")["images"]] == ["ood"]
+    assert [Path(image["path"]).parts[-2:] for image in answer("teach", "--ood", "more")["images"]] == [
+        ("bad", "101.png")
+    ]
+    write_images(Path("listed"), 0, 2, start=200)
+    Path("listed/labels.csv").write_text("file,is_defective\n200.png,0\n201.png,1\n")
+    assert [Path(image["path"]).name for image in answer("teach", "--id", "listed")["images"]] == ["200.png"]
+
+
+def test_a_class_that_was_left_out_is_not_taught_as_known(trained):
+    trained("frozen", "--leave-out", "cat")
+    write_classes(Path("more"), 1, start=100)
+    assert {Path(image["path"]).parent.name for image in answer("teach", "--id", "more")["images"]} == {"ant", "bee"}
 
 
 @pytest.mark.parametrize("change", [("--leave-out", "ant"), ("--dataset", "other")])

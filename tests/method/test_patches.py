@@ -3,7 +3,13 @@ import torch
 from scipy.spatial.distance import cdist, mahalanobis
 
 from apexctl.method.patches import prototypes
-from apexctl.method.patches.prototypes import PRIOR_PATCHES, TRIED, LeftOut, distances_without, fit_patch_prototypes
+from apexctl.method.patches.prototypes import (
+    PRIOR_PATCHES,
+    TRIED,
+    HeldOutPatches,
+    distances_without,
+    fit_patch_prototypes,
+)
 
 DIM = 6
 
@@ -44,7 +50,7 @@ def test_leaving_patches_out_gives_the_distances_of_a_fit_without_them(monkeypat
     x = torch.from_numpy(np.concatenate(groups))
     fit = fit_patch_prototypes(x, seed=0)
     counts = [0, 3, 150, 500]  # up to more than the dimensions, and more than a whole cluster
-    cases = [LeftOut(x[count::9], x[:count], fit.clusters[:count]) for count in counts]
+    cases = [HeldOutPatches(x[count::9], x[:count], fit.clusters[:count]) for count in counts]
     for count, case, found in zip(counts, cases, distances_without(fit, cases), strict=True):
         rest = np.split(x[count:].numpy(), np.maximum(0, np.array([400, 700]) - count))
         expected = plain_distances(case.x.numpy(), [group for group in rest if len(group)], within(groups))

@@ -6,10 +6,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support.images import STRANGE, part, picture
+from support.images import STRANGE, part, picture, write_images
 from support.running import answer, cli, contents
 
 from apexctl import Detector
+from apexctl.engine.open_run import Request, make_plan
+from apexctl.run.record import Run
 
 STORED = Path(__file__).parents[1] / "support/format-2"
 ANSWERS = json.loads((STORED / "answers.json").read_text())
@@ -69,3 +71,16 @@ def test_an_upgrade_from_format_1_changes_no_score():
     before = Detector.load()(images)
     cli("upgrade")
     assert [v.score for v in Detector.load()(images)] == pytest.approx([v.score for v in before], rel=1e-4)
+
+
+@pytest.mark.parametrize(("kind", "recipe"), [("int8", "frozen"), ("defects", "defects"), ("int8", "mine.toml")])
+def test_the_command_that_made_a_run_of_format_2_still_means_its_settings(kind, recipe):
+    folder = shutil.copytree(STORED / kind, Path("apex-run"))
+    Path("mine.toml").write_text("base = 'frozen'")
+    stored = Run.trained(folder).recipe
+    asked = {key: value for key, value in stored.essentials().items() if key in ("backbone", "min_steps")}
+    asked |= {"image_size": stored.image_size} if recipe == "mine.toml" else {}
+    record = json.loads((folder / "run.json").read_text())
+    (folder / "run.json").write_text(json.dumps(record | {"recipe_name": recipe}))
+    plan = make_plan(Request(folder, write_images(Path("set"), 0, 1), recipe, asked))
+    assert plan.recipe.essentials() == stored.essentials()

@@ -1,7 +1,7 @@
 """Turning what the user typed, a name or a path, into a list of images."""
 
 import difflib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from apexctl.data.benchmarks.catalogue import ALIASES, BENCHMARKS, Benchmark
@@ -19,7 +19,7 @@ from apexctl.data.sources.sampled import with_frames
 from apexctl.data.sources.walk import NOT_AN_IMAGE, is_run
 from apexctl.errors import InputError, counted, some
 from apexctl.locations import data_root
-from apexctl.progress import Reporter
+from apexctl.progress import SILENT, Reporter
 
 _NO_OPTIONS = ReadOptions()
 
@@ -51,6 +51,15 @@ class Source:
     def read_pictures(self, reporter: Reporter) -> list[Entry]:
         """Everything that should get a verdict or an error, whatever its label or split. Masks are left out."""
         return self._read(Reading(self.options, reporter, "predict")).entries
+
+    def read_described(self, reporter: Reporter) -> list[Entry]:
+        """The same pictures, each with the label and the fault that the source gives it."""
+        pictures = self.read_pictures(reporter)
+        described = {entry.path: entry for entry in self._read(Reading(self.options, SILENT, "evaluate")).entries}
+        return [
+            replace(entry, label=told.label, fault=told.fault) if (told := described.get(entry.path)) else entry
+            for entry in pictures
+        ]
 
     def _read(self, reading: Reading) -> Listing:
         with reading.reporter.task(f"Listing {self.shown_as}"):

@@ -28,6 +28,7 @@ from apexctl.data.splits.groups import GroupRule
 from apexctl.data.splits.leaks import common_pictures, few_copies, mark_copies, report_overlaps, without_repeats
 from apexctl.data.splits.reading import read_source
 from apexctl.method.statistics.calibration import DEFAULT_RATE, images_needed
+from apexctl.method.statistics.outliers import few_of
 from apexctl.progress import Reporter
 
 if TYPE_CHECKING:
@@ -128,7 +129,7 @@ def _divide(
     if recipe.can_cross_fit and len(independent) < MIN_CALIBRATION:
         train, held, tested = carve(pool, recipe, test, 0, common)
     one_class = not recipe.labels or len({sample.label for sample in pool}) == 1
-    if one_class and len(one_of_each(train)) < MIN_ONE_CLASS:
+    if one_class and len(one_of_each(train)) < MIN_ONE_CLASS + recipe.set_aside * few_of(len(train)):
         return carve(pool, recipe, 0, 0, common)  # a verdict matters more than a figure
     return train, held, tested
 

@@ -5,12 +5,13 @@ import numpy as np
 from apexctl.engine.checks.subject import NO_THRESHOLD, Subject
 from apexctl.errors import counted, some
 from apexctl.method.statistics.calibration import DEFAULT_RATE, Scores, threshold_rank
-from apexctl.method.statistics.outliers import Bar, deviations, over_bar
+from apexctl.method.statistics.outliers import Bar, deviations, far_clear, over_bar
 from apexctl.run.checks import Outcome
 
 # A subtle fault scores no higher than the oddest good part. So a folder that has looked clean gets a high bar, and one
 # in which bad images were found, which nobody can have looked through, gets a low one.
 _HEAT = {False: Bar(2.1, 3.5), True: Bar(1.35, 2.5)}
+_HEAT_GAP = 1.25
 _DEVIATIONS, _GAP = {False: 8.0, True: 5.0}, {False: 3.0, True: 2.0}
 
 
@@ -22,7 +23,7 @@ def check_threshold(subject: Subject) -> Outcome:
     rank = threshold_rank(len(falling), DEFAULT_RATE)
     height = float(deviations(falling)[rank - 1])
     if subject.run.has_maps:
-        standing_out = int(over_bar(falling, _HEAT[suspect]).sum())
+        standing_out = hot_few(falling, suspect)
     else:
         standing_out = _above_a_gap(falling, rank, _GAP[suspect]) if height >= _DEVIATIONS[suspect] else 0
     finding = f"The threshold lies {height:.1f} deviations above the typical score"
@@ -41,6 +42,13 @@ def check_threshold(subject: Subject) -> Outcome:
         "add images."
     )
     return Outcome("failed", finding, way_out, height, names)
+
+
+def hot_few(falling: Scores, suspect: bool) -> int:
+    """How many of the highest heats stand out: by the spread of the rest, or, as parts of several looks make that
+    wide, by a gap."""
+    bar = _HEAT[suspect]
+    return int(max(over_bar(falling, bar).sum(), far_clear(falling, Bar(bar.ratio, 0, _HEAT_GAP)).sum()))
 
 
 def _above_a_gap(falling: Scores, rank: int, gap: float) -> int:

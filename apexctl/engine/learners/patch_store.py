@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from apexctl.method.patches.heat import heat_of
-from apexctl.method.patches.prototypes import LeftOut, PatchPrototypes, distances_without, fit_patch_prototypes
+from apexctl.method.patches.prototypes import HeldOutPatches, PatchPrototypes, distances_without, fit_patch_prototypes
 
 MOST_PATCHES = 2**17
 """Prototypes are fitted to this many patches, drawn evenly from all of the images."""
@@ -101,6 +101,6 @@ class FittedPatches:
         owns, distances = [torch.where(self._groups == name)[0] for name in names], []
         for x, drawn, fit in zip(patches, self._drawn, self._fits, strict=True):
             parts = zip(x.float().split(sizes.tolist()), owns, strict=True)
-            cases = [LeftOut(part, drawn[self._rows[own]].float(), fit.clusters[own]) for part, own in parts]
+            cases = [HeldOutPatches(part, drawn[self._rows[own]].float(), fit.clusters[own]) for part, own in parts]
             distances.append(torch.cat(distances_without(fit, cases)))
         return heat_of(distances)

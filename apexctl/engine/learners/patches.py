@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryFile
@@ -15,7 +16,7 @@ from apexctl.data.splits import Splits
 from apexctl.devices import full_precision
 from apexctl.embeddings import Arrays, Embeddings, concatenate
 from apexctl.engine.cached_encode import SampleEncoder
-from apexctl.engine.learners.base import ChooseK, Learner, Trained, table_of
+from apexctl.engine.learners.base import ChooseK, CrossFit, Learner, Trained, table_of
 from apexctl.engine.learners.learnt import ImageTable
 from apexctl.engine.learners.one_class import OneClassLearner
 from apexctl.engine.learners.patch_store import FittedPatches, PatchStore
@@ -25,6 +26,7 @@ from apexctl.errors import ImageError, InputError, counted
 from apexctl.hardware import compute_threads
 from apexctl.method.patches.heat import with_heat
 from apexctl.method.patches.prototypes import PatchPrototypes
+from apexctl.method.statistics.calibration import DEFAULT_RATE, images_needed
 from apexctl.models.encoder import TorchEncoder, made_up_pictures
 from apexctl.models.patch_encoder import PatchEncoder, tokens_in_int8, with_prototypes
 from apexctl.recipe import Recipe
@@ -70,6 +72,17 @@ class PatchLearner(OneClassLearner):
 
     def features(self, splits: Splits) -> Tensor:
         return self._gather(self.encoder(splits), splits, None)
+
+    def cross_fit(self, images: ImageTable, choose_k: ChooseK, cross_fitted: Arrays | None) -> CrossFit | None:
+        """Parts in a jig can be as alike as copies. Where that alone puts the default rate out of reach, all count."""
+        needed, pictures = images_needed(DEFAULT_RATE), 0 if images.counted is None else int(images.counted.sum())
+        if needed / 2 < pictures < needed <= len(images.labels):
+            self.reporter.warn(
+                f"Only {pictures} of these images are distinct, so the near-copies calibrate too. If they show the "
+                f"same parts again, about {1 / (pictures + 1):.0%} of new good parts will be flagged; add other parts."
+            )
+            images = replace(images, counted=None)
+        return super().cross_fit(images, choose_k, cross_fitted)
 
     def _report_cost(self, encoder: PatchEncoder, splits: Splits) -> None:
         """Say what tiles will cost, before the time is spent."""

@@ -23,7 +23,7 @@ from apexctl.runtime.tiles import Tile, tiles_of
 PICTURES = 10
 
 
-class _Trial(NamedTuple):
+class _Planted(NamedTuple):
     """One `tile` of a picture with specks on it: the size whose speck is `nearest` each patch, and its tokens."""
 
     tile: Tile
@@ -43,30 +43,30 @@ def smallest_visible(
     limit = threshold(scores, max(DEFAULT_RATE, 1 / (len(scores) + 1)))
     rows = [list(samples)[index % len(samples)] for index in range(PICTURES)]
 
-    trials = [_try_specks(encoder, samples[row], np.random.default_rng(trial)) for trial, row in enumerate(rows)]
-    heats = fitted.heats_without((row, trial.tokens) for row, trial in zip(rows, trials, strict=True))
+    tiles = [_try_specks(encoder, samples[row], np.random.default_rng(seed)) for seed, row in enumerate(rows)]
+    heats = fitted.heats_without((row, planted.tokens) for row, planted in zip(rows, tiles, strict=True))
     caught = [
-        [_score_with(size, trial, heat.numpy(), judged.grid(row)) > limit for size in range(len(SIZES))]
-        for trial, (row, _, heat) in zip(trials, heats, strict=True)
+        [_score_with(size, planted, heat.numpy(), judged.grid(row)) > limit for size in range(len(SIZES))]
+        for planted, (row, _, heat) in zip(tiles, heats, strict=True)
     ]
     smallest = smallest_caught(np.array(caught))
     pitch = statistics.median(samples[row].long_side / max(judged.grid(row).shape) for row in rows)
     return smallest and smallest * pitch, SIZES[-1] * pitch
 
 
-def _try_specks(encoder: Encoder, sample: Sample, rng: np.random.Generator) -> _Trial:
+def _try_specks(encoder: Encoder, sample: Sample, rng: np.random.Generator) -> _Planted:
     decoder = encoder.decoder
     pixels = decoder(read_bytes(sample.path))
     tiles = tiles_of(decoder, *pixels.shape[:2])
     tile = tiles[rng.integers(len(tiles))]
     marked = plant(tile.cut(pixels, decoder.cell), decoder.cell, rng)
-    return _Trial(tile, marked.nearest, torch.as_tensor(encoder.encode(marked.pixels[None]).tokens)[0])
+    return _Planted(tile, marked.nearest, torch.as_tensor(encoder.encode(marked.pixels[None]).tokens)[0])
 
 
-def _score_with(size: int, trial: _Trial, heat: Scores, clean: Scores) -> float:
+def _score_with(size: int, planted: _Planted, heat: Scores, clean: Scores) -> float:
     """The score of a picture whose heat was `clean`, had it only the speck of one size. `heat` is the marked tile's."""
     grid = clean.copy()
-    np.copyto(grid[trial.tile.down.seen, trial.tile.across.seen], heat, where=trial.nearest == size)
+    np.copyto(grid[planted.tile.down.seen, planted.tile.across.seen], heat, where=planted.nearest == size)
     return float(np.sort(grid, axis=None)[-HOTTEST:].mean())
 
 

@@ -31,6 +31,8 @@ from apexctl.method.statistics.metrics import FPR95_MEANING, detection_metrics
 from apexctl.progress import Reporter
 from apexctl.recipe import KSettings, Recipe, ScoringSettings, Settings
 from apexctl.run.files import STUDIES as STUDIES_FOLDER
+from apexctl.run.lessons import read_lessons
+from apexctl.run.migration import FORMAT, SETTINGS_SINCE
 from apexctl.run.record import Run
 from apexctl.storage import checksum, link_to_twin, write_json
 
@@ -157,21 +159,28 @@ def _data_fingerprint(plan: Plan, reporter: Reporter) -> str:
     return splits.fingerprint()
 
 
-def _identity(data: str, recipe: Recipe) -> str:
-    """Equal for two runs that train the same model, however they are to be scored."""
+def _identity(data: str, recipe: Recipe, unknown: Sequence[str] = ()) -> str:
+    """Equal for two runs that train the same model, however they are to be scored, in all but `unknown` settings."""
     ignored = {*ScoringSettings.model_fields, *(() if recipe.objective_class.takes_k else KSettings.model_fields)}
-    ignored |= {"trial"}  # it only weighs the terms of fusion
+    ignored |= {"trial", *unknown}  # a trial only weighs the terms of fusion
     ignored |= set() if recipe.strategy == "fixed" else {"k"}
     ignored |= set(OBJECTIVES) - {recipe.objective}  # the other objectives' tables of constants
     settings = {key: value for key, value in recipe.essentials().items() if key.split(".")[0] not in ignored}
     return hashlib.sha256(json.dumps([data, settings], sort_keys=True).encode()).hexdigest()[:12]
 
 
+def _is_wanted(run: Run, data: str, recipe: Recipe) -> bool:
+    """A study of an earlier release goes on with its runs. A taught run has learnt from other images."""
+    newer = [key for key in run.record.inherited if key in SETTINGS_SINCE[FORMAT]]
+    found, wanted = _identity(run.record.fingerprint, run.recipe, newer), _identity(data, recipe, newer)
+    return found == wanted and not read_lessons(run.folder)
+
+
 def _trained(folder: Path, plan: Plan, data: str, reporter: Reporter) -> Run:
     """Whichever run in the folder is the one wanted, finished or resumed if need be; else a new one."""
     world, identity, place = current_world(), _identity(data, plan.recipe), folder / STUDIES_FOLDER / "runs"
     others = world.on_main(lambda: [run for path in (folder, *sorted(place.glob("*"))) if (run := Run.find(path))])
-    same = [run for run in others if _identity(run.record.fingerprint, run.recipe) == identity]
+    same = [run for run in others if _is_wanted(run, data, plan.recipe)]
     if finished := [run for run in same if run.done("train")]:
         return finished[0]
     if begun := [run for run in same if run.folder != folder]:

@@ -15,7 +15,7 @@ from apexctl.recipe import Recipe
 LONG_RECIPE = "frozen-long"
 _PAPERS_STEPS = 500 * (50_000 // 512)
 _CONSTANTS = {"batch_size", "optimizer", "learning_rate", "warmup", "weight_decay", "head", "embedding_dim"}
-_CONSTANTS |= {"beta", "update", "prototype_start", "apex", "palm"}
+_CONSTANTS |= {"hidden_dim", "beta", "update", "prototype_start", "apex", "palm"}
 _POINTS, _PAIRS = 200, 3
 
 

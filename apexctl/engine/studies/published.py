@@ -85,9 +85,8 @@ def published_figures(record: Record, scorers: Sequence[str], sets: Sequence[str
 def departures(record: Record, settings: Mapping[str, object], images: Mapping[str, int]) -> list[str]:
     """How a measurement differs from the paper's. `images` counts each evaluated set, by benchmark name."""
     paper = load_recipe(record.recipe_name).essentials()
-    changed = [
-        f"{key}={value}" for key, value in settings.items() if value != paper[key] and key not in _NOT_A_DEPARTURE
-    ]
+    passed_over = {*_NOT_A_DEPARTURE, *record.inherited}
+    changed = [f"{key}={value}" for key, value in settings.items() if value != paper[key] and key not in passed_over]
     found = [f"the recipe was changed ({some(changed)})"] if changed else []
     if BENCHMARKS[record.dataset].training_images not in (None, record.images["train"]):
         found.append(f"it trained on {record.images['train']:,} images")

@@ -10,11 +10,11 @@ from typing import NamedTuple
 from apexctl.data.files import File
 from apexctl.data.images.decode import ORIGINAL, digest_of
 from apexctl.data.images.in_memory import as_png, pixels_of
-from apexctl.data.sources.faults.deciding import with_faults
-from apexctl.data.sources.faults.words import sort_names
-from apexctl.data.sources.listing import Reading, ReadOptions, report_skipped
+from apexctl.data.sources.faults.words import names_good, sort_names
+from apexctl.data.sources.listing import Entry, ReadOptions, report_skipped
 from apexctl.data.sources.lookup import find_source
 from apexctl.data.sources.tables.corrections import Correction, Truth, has_verdicts
+from apexctl.engine.known_images import only_known
 from apexctl.errors import ImageError, InputError, counted, some
 from apexctl.progress import Reporter
 from apexctl.run.lessons import Example, Lesson, examples_of
@@ -43,14 +43,19 @@ def corrections_for(
             continue
         if has_verdicts(Path(source), options):
             raise InputError(f"{source} has verdicts of its own. Give it before --{verdict}: apexctl teach {source}")
-        entries = find_source(source, options).read_pictures(reporter)
-        if verdict == "id" and not run.recipe.learn_faulty:
-            entries = with_faults(entries, source, Reading(options, reporter, "evaluate"))
-            report_skipped(((entry.name, "faulty, so not known") for entry in entries if entry.fault), reporter)
-            entries = [entry for entry in entries if not entry.fault]
-        for entry in entries:
+        entries = find_source(source, replace(options, learn_faulty=run.recipe.learn_faulty)).read_described(reporter)
+        for entry in only_known(entries, run, reporter) if verdict == "id" else _not_good(entries, run, reporter):
             label = entry.label if verdict == "id" and entry.label in run.classes else None
             yield Correction(entry.path, entry.name, entry.where, verdict, label)
+
+
+def _not_good(entries: list[Entry], run: Run, reporter: Reporter) -> list[Entry]:
+    """A source that tells faulty images from good ones stands for all but the good."""
+    if not any(entry.fault for entry in entries):
+        return entries
+    good = {e for e in entries if not e.fault and (not e.label or e.label in run.classes or names_good(e.label))}
+    report_skipped(((entry.name, "good, beside faulty images") for entry in entries if entry in good), reporter)
+    return [entry for entry in entries if entry not in good]
 
 
 def new_examples(
@@ -98,9 +103,10 @@ def _faulty_as_unfamiliar(corrections: Sequence[Correction], run: Run, reporter:
     if not (others := {each.class_ for each in corrections if each.class_} - set(run.classes)):
         return list(corrections)
     by_name = {name for name, is_fault in sort_names([{*others, *run.classes}]).items() if is_fault}
-    faults = others & (by_name | {sample.label for sample in run.read_splits().faulty})
+    splits = run.read_splits()
+    faults = others & (by_name | {sample.label for sample in splits.faulty + splits.left_out})
     if names := [each.name for each in corrections if each.class_ in faults]:
-        reporter.note(f"Images of a faulty class are taught as unfamiliar: {some(names, 3)}.")
+        reporter.note(f"Images of a faulty or left-out class are taught as unfamiliar: {some(names, 3)}.")
     return [replace(each, verdict="ood", class_=None) if each.class_ in faults else each for each in corrections]
 
 

@@ -85,7 +85,7 @@ def fit_patch_prototypes(x: Tensor, seed: int) -> PatchFit:
     return PatchFit(PatchPrototypes(means, matrices), clusters, counts)
 
 
-class LeftOut(NamedTuple):
+class HeldOutPatches(NamedTuple):
     """Patches `x` [N, D], to be judged as if the fit had lacked its patches `own` [M, D], which went to `clusters`."""
 
     x: Tensor
@@ -94,7 +94,7 @@ class LeftOut(NamedTuple):
 
 
 class _Sorted(NamedTuple):
-    """A `LeftOut` by prototype: the `queries` tried against each, the rows `removed` from its scatter, the patches
+    """A `HeldOutPatches` by prototype: the `queries` tried against each, the rows `removed` from its scatter, the patches
     that it has `left` [K], and each query's place in a table of `shape` [N, TRIED]."""
 
     queries: Sequence[Tensor]
@@ -104,7 +104,7 @@ class _Sorted(NamedTuple):
     shape: torch.Size
 
 
-def distances_without(fit: PatchFit, cases: Sequence[LeftOut]) -> list[Tensor]:
+def distances_without(fit: PatchFit, cases: Sequence[HeldOutPatches]) -> list[Tensor]:
     """d [N] for each case. They are taken together, so that each whitener is read once.
 
     Taking patches out of a scatter is a change of low rank, so Woodbury's identity gives this with no new fit.
@@ -126,7 +126,7 @@ def distances_without(fit: PatchFit, cases: Sequence[LeftOut]) -> list[Tensor]:
     return distances
 
 
-def _by_prototype(fit: PatchFit, case: LeftOut) -> _Sorted:
+def _by_prototype(fit: PatchFit, case: HeldOutPatches) -> _Sorted:
     (x, own, clusters), means, count = case, fit.prototypes.means, len(fit.counts)
     left, centred = fit.counts - clusters.bincount(minlength=count), own - means[clusters]
     shifts = torch.zeros_like(means).index_add_(0, clusters, -centred) / left[:, None].clamp(min=1)

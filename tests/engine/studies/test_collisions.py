@@ -25,6 +25,7 @@ def test_the_study_in_miniature_follows_each_run_through_training(study):
     assert [(row["variant"], row["scorer"]) for row in result["rows"]] == [("PALM", "paos"), ("APEX", "paos")]
     assert result["published_caveats"] == [
         "the backbone is frozen",
+        "its constants were changed (hidden_dim=128)",
         "a run took 5 steps, where the paper's take 48,500",
     ]
     assert result["rows"][0]["figures"]["prototypes"]["values"] == [18, 18]
@@ -70,9 +71,12 @@ def test_thinning_a_long_log_keeps_its_ends_and_its_worst():
     assert all(row in kept for row in (log[0], log[2000], log[2001], log[-1]))
 
 
-def test_the_long_recipe_departs_from_the_paper_only_in_its_backbone():
+def test_the_long_recipe_departs_from_the_paper_only_in_its_network():
     recipe = load_recipe("frozen-long")
-    assert departures_in_training(recipe, Schedule.of(recipe, 10_000).steps) == ["the backbone is frozen"]
+    assert departures_in_training(recipe, Schedule.of(recipe, 10_000).steps) == [
+        "the backbone is frozen",
+        "its constants were changed (hidden_dim=128)",
+    ]
     paper = load_recipe("cifar100")
     assert departures_in_training(paper, Schedule.of(paper, 50_000).steps) == []
     assert "apex.tau=0.2" in departures_in_training(paper.with_settings({"apex.tau": 0.2}), 50_000)[0]
