@@ -95,9 +95,9 @@ def write_empty_frames(folder: Path, like: Path, rng: np.random.Generator) -> No
     ImageEnhance.Brightness(image).enhance(8).save(folder / "bad-overexposed.jpg")
 
 
-def bad_images(scratch: Path, seed: int) -> None:
+def bad_images(scratch: Path, seed: int, parts: Sequence[str]) -> None:
     print("| Part | Caught when clean | Caught with bad images | Bad images named | Good ones named | Failed |")
-    for part in PARTS:
+    for part in parts:
         rng, root, folder = np.random.default_rng(seed), data_root() / "parts" / part, scratch / part
         spare, *good = drawn((root / "train/good").iterdir(), 1 + GOOD, rng)
         faulty = drawn((file for file in root.glob("test/*/*") if file.parent.name != "good"), FAULTY + JUDGED, rng)
@@ -146,9 +146,12 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--source", default="signs", help="for cost")
     parser.add_argument("--recipe", default="frozen", help="for cost")
+    parser.add_argument("--parts", nargs="+", default=PARTS, help="for bad")
     options = parser.parse_args()
     with TemporaryDirectory() as name:
         if options.table == "cost":
             cost(options.source, options.recipe, Path(name))
+        elif options.table == "bad":
+            bad_images(Path(name), options.seed, options.parts)
         else:
-            {"clean": clean_folders, "bad": bad_images, "groups": groups}[options.table](Path(name), options.seed)
+            {"clean": clean_folders, "groups": groups}[options.table](Path(name), options.seed)

@@ -139,11 +139,8 @@ class VerdictsPage:
         facts = f"p-value {verdict.p_value:.4f} · score {verdict.score:.3f} · nearest "
         facts += f"class {verdict.class_}" if run.has_classes else f"mode {verdict.prototype}"
         sample = Sample(item.path or Path(), name, None, digest="")
-        heat = (
-            levels(embeddings.grid(), self._predictions.detector.calibration, run.settings.map_blur)
-            if embeddings and run.has_maps
-            else None
-        )
+        calibration, blur = self._predictions.detector.calibration, run.settings.map_blur
+        heat = levels(embeddings.grid(), calibration, blur) if embeddings and run.has_maps else None
         return Card(
             Picture(sample, item=item),
             name,

@@ -94,8 +94,8 @@ class HeldOutPatches(NamedTuple):
 
 
 class _Sorted(NamedTuple):
-    """A `HeldOutPatches` by prototype: the `queries` tried against each, the rows `removed` from its scatter, the patches
-    that it has `left` [K], and each query's place in a table of `shape` [N, TRIED]."""
+    """A case by prototype: the `queries` tried against each, the rows `removed` from its scatter, the patches that it
+    has `left` [K], and each query's place in a table of `shape` [N, TRIED]."""
 
     queries: Sequence[Tensor]
     removed: Sequence[Tensor]
