@@ -51,6 +51,7 @@ CONDITIONS = {
     "noisy-views": Condition({"feature_dropout": 0.9}),
     "weak-backbone": Condition(features=16),
     "start-on-data": Condition({"prototype_start": "data"}),
+    "no-pruning": Condition({"palm.top": 6}),
     "twin-labels": Condition(twin=True),
 }
 
