@@ -8,7 +8,13 @@ import torch
 from torch import Tensor
 
 from apexctl.method.patches.heat import heat_of
-from apexctl.method.patches.prototypes import HeldOutPatches, PatchPrototypes, distances_without, fit_patch_prototypes
+from apexctl.method.patches.prototypes import (
+    HeldOutPatches,
+    PatchFit,
+    PatchPrototypes,
+    distances_without,
+    fit_patch_prototypes,
+)
 
 MOST_PATCHES = 2**17
 """Prototypes are fitted to this many patches, drawn evenly from all of the images."""
@@ -53,7 +59,11 @@ class PatchStore:
 
 
 class FittedPatches:
-    """The prototypes of a store's images, which can also judge without any one of the images' `groups` [N]."""
+    """The prototypes of a store's images, which can also judge without any one of the images' `groups` [N].
+
+    A group can be taken out of the Gaussians, but not out of clusters that it helped to form, and those would give it
+    less heat than a new image gets. So each half of the groups forms clusters, and is judged by those of the other.
+    """
 
     def __init__(self, store: PatchStore, groups: Tensor, seed: int) -> None:
         self._drawn, self._images = store.sample()
@@ -63,16 +73,22 @@ class FittedPatches:
         """Learn afresh, from the `trusted` images [N] alone."""
         self._rows = torch.where(trusted[self._images])[0]
         self._groups = self._image_groups[self._images[self._rows]]
-        self._fits = [fit_patch_prototypes(depth[self._rows].float(), self._seed) for depth in self._drawn]
+        names, sizes = self._groups.unique(return_counts=True)
+        self._first_half = names[sizes.argsort(descending=True, stable=True)[::2]]
+        first = torch.isin(self._groups, self._first_half)
+        self._by_half = [self._fit_depths(half.nonzero()[:, 0]) for half in (first, ~first) if half.any()]
+
+    def _fit_depths(self, forming: Tensor) -> list[PatchFit]:
+        return [fit_patch_prototypes(depth[self._rows].float(), self._seed, forming) for depth in self._drawn]
 
     @property
     def prototypes(self) -> Sequence[PatchPrototypes]:
-        return [fit.prototypes for fit in self._fits]
+        return [fit.prototypes for fit in self._by_half[0]]
 
     @property
     def can_leave_out(self) -> bool:
         """Whether some patches remain when any one group is left out."""
-        return len(self._groups.unique()) > 1
+        return len(self._by_half) > 1
 
     def heats_without(self, images: Iterable[tuple[int, Tensor]]) -> Iterator[tuple[int, Tensor, Tensor]]:
         """Each image's row and tokens [depths, H, W, D], with its heat [H, W] by prototypes that lack its group.
@@ -97,9 +113,16 @@ class FittedPatches:
 
     def _heat(self, patches: Tensor, groups: Tensor) -> Tensor:
         """The heat [P] of patches [depths, P, D], each without the one of `groups` [P]."""
+        first, heat = torch.isin(groups, self._first_half), torch.empty(len(groups))
+        for fits, judged in zip(self._by_half, (~first, first), strict=True):
+            if judged.any():
+                heat[judged] = self._heat_by(fits, patches[:, judged], groups[judged])
+        return heat
+
+    def _heat_by(self, fits: Sequence[PatchFit], patches: Tensor, groups: Tensor) -> Tensor:
         names, sizes = groups.unique_consecutive(return_counts=True)
         owns, distances = [torch.where(self._groups == name)[0] for name in names], []
-        for x, drawn, fit in zip(patches, self._drawn, self._fits, strict=True):
+        for x, drawn, fit in zip(patches, self._drawn, fits, strict=True):
             parts = zip(x.float().split(sizes.tolist()), owns, strict=True)
             cases = [HeldOutPatches(part, drawn[self._rows[own]].float(), fit.clusters[own]) for part, own in parts]
             distances.append(torch.cat(distances_without(fit, cases)))

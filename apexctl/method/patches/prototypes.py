@@ -53,22 +53,26 @@ def nearest_means(x: Tensor, means: Tensor) -> Tensor:
     return (x @ means.T - means.square().sum(dim=1) / 2).topk(min(TRIED, len(means)), dim=1).indices
 
 
-def _clusters(x: Tensor, seed: int) -> Tensor:
-    """Each patch's cluster [N], by k-means on a sample."""
+def _clusters(x: Tensor, forming: Tensor, seed: int) -> Tensor:
+    """Each patch's cluster [N], by k-means on a sample of the rows `forming`."""
     from sklearn.cluster import KMeans, kmeans_plusplus  # slow to load, and not needed to judge
     from sklearn.exceptions import ConvergenceWarning
 
-    count = max(1, min(MOST_PROTOTYPES, len(x) // _PATCHES_EACH))
-    sample = x[torch.randperm(len(x), generator=torch.Generator().manual_seed(seed))[:_CLUSTERED]].numpy()
+    count = max(1, min(MOST_PROTOTYPES, len(x) // _PATCHES_EACH, len(forming)))
+    order = torch.randperm(len(forming), generator=torch.Generator().manual_seed(seed))
+    sample = x[forming[order[:_CLUSTERED]]].numpy()
     start, _ = kmeans_plusplus(sample[:_SEEDED], count, random_state=seed, n_local_trials=2)
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         found = KMeans(count, init=start, max_iter=_ROUNDS).fit(sample).predict(x.numpy())
     return torch.from_numpy(found).unique(return_inverse=True)[1]
 
 
-def fit_patch_prototypes(x: Tensor, seed: int) -> PatchFit:
-    """Prototypes for the patches [N, D] of good images. Their size does not grow with N."""
-    clusters, dim = _clusters(x, seed), x.shape[1]
+def fit_patch_prototypes(x: Tensor, seed: int, forming: Tensor | None = None) -> PatchFit:
+    """Prototypes for the patches [N, D] of good images. Their size does not grow with N.
+
+    With `forming`, only those rows decide where the clusters lie. Every patch still joins one, and shapes its Gaussian.
+    """
+    clusters, dim = _clusters(x, torch.arange(len(x)) if forming is None else forming, seed), x.shape[1]
     counts = clusters.bincount()
     means, matrices = x.new_empty(len(counts), dim), x.new_empty(len(counts), dim, dim)
     for index in range(len(counts)):
