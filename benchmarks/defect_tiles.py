@@ -47,7 +47,7 @@ def measure(side: int, mark: int, folder: Path) -> None:
     rng, bottles = np.random.default_rng(0), sorted((data_root() / "parts/bottle/train/good").iterdir())
     (folder / "good").mkdir()
     for index in range(TRAIN):
-        Image.fromarray(tray(bottles[::2], side, rng)).save(folder / f"good/{index}.jpg", quality=92)
+        Image.fromarray(tray(bottles, side, rng)).save(folder / f"good/{index}.jpg", quality=92)
     settings = {"smallest_defect": mark, "near_copies": False}
     apexctl.train(folder / "good", run=folder / "run", recipe="defects", settings=settings)
     detector, seconds = apexctl.Detector.load(folder / "run"), []
@@ -60,9 +60,9 @@ def measure(side: int, mark: int, folder: Path) -> None:
         return verdict.verdict == "ood"
 
     for name, centres in places(detector.model.encoder.decoder, side, mark, rng).items():
-        caught = sum(is_flagged(with_speck(tray(bottles[1::2], side, rng), x, y, mark)) for x, y in centres)
+        caught = sum(is_flagged(with_speck(tray(bottles, side, rng), x, y, mark)) for x, y in centres)
         print(f"Specks {name}: {caught} of {len(centres)} caught")
-    print(f"Clean: {sum(is_flagged(tray(bottles[1::2], side, rng)) for _ in range(CLEAN))} of {CLEAN} flagged")
+    print(f"Clean: {sum(is_flagged(tray(bottles, side, rng)) for _ in range(CLEAN))} of {CLEAN} flagged")
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
     print(f"A verdict takes {np.median(seconds):.2f} s. Peak memory, training included: {peak:.2f} GB")
 
