@@ -61,12 +61,7 @@ class PatchLearner(OneClassLearner):
         encoder = self.encoder(splits)
         if encoder.decoder.pitch:
             self._report_cost(encoder, splits)
-        with TemporaryFile(dir=folder) as file:  # the system's own folder for these may lie in memory
-            store = PatchStore(len(splits.train), file, self.recipe.seed)
-            images = table_of(splits, Embeddings(self._gather(encoder, splits, store)))
-            prototypes, trusted, judged = current_world().on_main(
-                partial(self._fit_patches, encoder, splits, images, store)
-            )
+        images, (prototypes, trusted, judged) = self._learn_patches(encoder, splits, folder)
         learnt = self.fit_trusted(images, trusted, choose_k(images.embeddings.h))
         return Trained(with_prototypes(encoder, prototypes), learnt, None if splits.calibration else judged)
 
@@ -96,6 +91,13 @@ class PatchLearner(OneClassLearner):
             f"{largest.short_side:,} px is covered by {counted(tiles, 'tile')}. Its verdict will take about "
             f"{seconds:.1f} s here."
         )
+
+    def _learn_patches(self, encoder: PatchEncoder, splits: Splits, folder: Path) -> tuple[ImageTable, _Fitted]:
+        """The patches are let go on return, before the finished encoder takes its memory."""
+        with TemporaryFile(dir=folder) as file:  # the system's own folder for these may lie in memory
+            store = PatchStore(len(splits.train), file, self.recipe.seed)
+            images = table_of(splits, Embeddings(self._gather(encoder, splits, store)))
+            return images, current_world().on_main(partial(self._fit_patches, encoder, splits, images, store))
 
     def _gather(self, encoder: PatchEncoder, splits: Splits, store: PatchStore | None) -> Tensor:
         """The training images' h. The main process puts their tokens into `store`."""
