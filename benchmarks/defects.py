@@ -21,6 +21,7 @@ from apexctl.data.sources.faults.masks import read_mask
 from apexctl.data.sources.listing import Entry
 from apexctl.data.sources.lookup import find_source
 from apexctl.locations import data_root
+from apexctl.method.statistics.calibration import DEFAULT_RATE
 from apexctl.method.statistics.metrics import detection_metrics
 from apexctl.method.statistics.pixel_metrics import pixel_metrics
 from apexctl.progress import SILENT
@@ -38,7 +39,8 @@ def fit_ours(part: Path, scratch: Path, images: int | None = None) -> Judge:
     os.environ["APEXCTL_CACHE"] = str(scratch / "cache")
     apexctl.train(part, run=scratch / "run", settings={"per_class": images} if images else {})
     detector = apexctl.Detector.load(scratch / "run")
-    return lambda paths: [(verdict.score, verdict.map) for verdict in detector(paths, maps=True)]
+    rate = max(DEFAULT_RATE, 1 / (len(detector.calibration) + 1))
+    return lambda paths: [(each.score, each.map) for each in detector(paths, false_alarm_rate=rate, maps=True)]
 
 
 def fit_peer(part: Path, scratch: Path) -> Judge:
