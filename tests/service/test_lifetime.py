@@ -48,6 +48,7 @@ def test_each_new_detector_is_taken_up_with_no_request_dropped(start, run, photo
     write_classes(Path("fresh"), 10, start=300)
     changes = [
         ["calibrate", "fresh"],
+        ["teach", "--ood", "a.png"],
         ["train", "--dataset", photos, "--recipe", frozen, "--seed", 1, "--force"],
     ]
     with asking_all_the_while(service) as seen:
