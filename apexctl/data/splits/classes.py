@@ -75,9 +75,10 @@ def check_enough_classes(classes: Sequence[str], recipe: Recipe, shown_as: str) 
 def check_class_sizes(train: Sequence[Sample], recipe: Recipe, shown_as: str, reporter: Reporter) -> None:
     sizes = Counter(label for label, _ in {(sample.label, sample.picture) for sample in train})
     fewest = _MIN_PARTS if recipe.patch_layers else MIN_ONE_CLASS
-    if len(sizes) == 1 and (found := sizes.total()) < fewest:
+    found, merged = sizes.total(), len({sample.digest for sample in train}) >= fewest
+    in_a_jig = recipe.patch_layers and merged and found > fewest / 2  # where other parts can be as alike as copies
+    if len(sizes) == 1 and found < fewest and not in_a_jig:
         capped = recipe.per_class is not None and len(train) >= recipe.per_class
-        merged = len({sample.digest for sample in train}) >= fewest
         raise InputError(
             f"{shown_as} has {counted(found, 'distinct picture')} to learn from, too few to "
             + ("tell how good parts vary" if recipe.patch_layers else "keep a 5% false-alarm rate")
