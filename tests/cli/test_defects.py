@@ -217,3 +217,24 @@ def test_parts_as_alike_as_copies_still_reach_the_default_rate(for_defects):
     result = cli("train", *flags)
     assert "about 7% of new good parts" in " ".join(result.stderr.split())
     assert json.loads(result.stdout)["calibration_images"] >= 28
+
+
+def test_two_faulty_parts_among_the_good_ones_are_set_aside_and_their_fault_is_still_caught(for_defects):
+    product = write_product(Path("own"), good=30)
+    part(700, mark=(8, 8, 24, 24)).save(product / "train/good/odd0.png")
+    (chipped := part(701)).paste((0, 0, 255), (90, 36, 106, 52))
+    chipped.save(product / "train/good/odd1.png")
+    result = answer("train", "--dataset", product, *for_defects, "--group-by", "none")
+    assert sorted(Path(name).stem for name in result["foreign"]) == ["odd0", "odd1"]
+    assert {row["verdict"] for row in answer("predict", product / "test/dent")["predictions"]} == {"ood"}
+
+
+def test_a_lesson_raises_the_scores_of_its_fault_wherever_it_lies_and_not_those_of_good_parts(run):
+    marked = [part(800 + index, mark=(12 * index, 20, 12 * index + 12, 32)) for index in range(10)]
+    fresh = [*marked[1::2], *(part(900 + index) for index in range(10))]
+    before = np.array([each.score for each in Detector.load()(fresh)])
+    for index, image in enumerate(marked[::2]):
+        image.save(f"missed{index}.png")
+    cli("teach", "--ood", *Path().glob("missed*.png"))
+    gains = np.array([each.score for each in Detector.load()(fresh)]) - before
+    assert gains[:5].min() > 3 * gains[5:].max() >= 0
