@@ -80,7 +80,7 @@ def measure(objective: str, condition: Condition, data: tuple[Tensor, Tensor, Te
         learnt = HeadLearner(recipe, SILENT).fit(images, [APEX_K] * len(classes), Path(folder))
         log = read_log(Path(folder))
     assert learnt.prototypes is not None
-    rated, scorer = learnt.prototypes, learnt.scorer(recipe)
+    rated, scorer = learnt.prototypes, learnt.scorer(recipe, {})
     ((first, second, gap),) = closest_classes(np.asarray(rated.vectors), np.asarray(rated.classes), 1)
     auroc = detection_metrics(scorer(Embeddings(test)).scores, scorer(Embeddings(strange)).scores, resamples=1).auroc
     return (
