@@ -74,7 +74,7 @@ def examine(embeddings: Embeddings[Tensor], labels: Tensor, pictures: Tensor) ->
         claimed, voters = issues.suggested.where(issues.flagged, labels)[first], own >= 0
         scores[voters] = scores_with_labels(*(each[voters] for each in (centred, past, own, claimed, votes)))
 
-    apart = [rows[scores[rows].argsort(descending=True)] for _, rows in clusters_apart(x, own + 1)]
+    apart = [rows[scores[rows].argsort(descending=True)] for rows in clusters_apart(x, centred, own + 1)]
     suspects = _suspects(x, scores, apart)
     return Findings(scores[picture], issues, *([first[rows].tolist() for rows in each] for each in (apart, suspects)))
 

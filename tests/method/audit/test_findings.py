@@ -7,6 +7,7 @@ from torch.nn.functional import normalize, one_hot
 from apexctl.embeddings import Embeddings
 from apexctl.method.audit import votes
 from apexctl.method.audit.findings import examine
+from apexctl.method.audit.foreign import MOST_CLUSTERS
 from apexctl.method.audit.look_alikes import look_alikes
 
 
@@ -67,6 +68,17 @@ def test_a_small_cluster_stands_apart_unless_it_is_a_class():
     x = blobs(truth, 0.08)
     assert sorted(findings(x, torch.full((308,), -1)).apart[0]) == list(range(300, 308))
     assert not any(300 in rows for rows in findings(x, truth.clamp(max=3)).apart)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_loose_cluster_of_strangers_comes_before_the_many_tight_ones_of_known_kinds(seed):
+    torch.manual_seed(seed)
+    known = blobs(torch.arange(900) % 6)
+    triples = normalize(known[:40].repeat(2, 1) + 0.01 * torch.randn(80, 32), dim=1)
+    x = torch.cat([known, triples, blobs(torch.full((20,), 9))])
+    apart = findings(x, torch.full((1000,), -1)).apart
+    assert len(set(apart[0]) & set(range(980, 1000))) >= 0.9 * max(20, len(apart[0]))
+    assert len(apart) <= MOST_CLUSTERS
 
 
 def test_look_alikes_join_only_while_they_are_closer_than_ordinary_images():
