@@ -11,7 +11,7 @@ import apexctl
 from apexctl.locations import data_root
 from apexctl.recipe import Settings, parse_assignments
 
-RATES, TRAIN, FRESH = np.array([0.05, 0.1]), 40, 40
+SPLITS, RATES, TRAIN, FRESH = 20, np.array([0.05, 0.1]), 40, 40
 
 
 def flagged(pool: list[Path], settings: Settings, folder: Path) -> np.ndarray:
@@ -27,12 +27,11 @@ def flagged(pool: list[Path], settings: Settings, folder: Path) -> np.ndarray:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--part", default="screw")
-    parser.add_argument("--splits", type=int, default=20)
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     options, shares = parser.parse_args(), []
     good = sorted((data_root() / "parts" / options.part / "train/good").iterdir())
-    for split in range(options.splits):
+    for split in range(SPLITS):
         with TemporaryDirectory() as scratch:
             shares.append(100 * flagged(good, parse_assignments(options.set) | {"seed": split}, Path(scratch)))
     for rate, share in zip(RATES, np.transpose(shares), strict=True):
-        print(f"At {rate:.0%}: {share.mean():.2f} ± {share.std(ddof=1) / len(share) ** 0.5:.2f}")
+        print(f"At {rate:.0%}: {share.mean():.2f} ± {share.std(ddof=1) / SPLITS**0.5:.2f}")
