@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from PIL import Image
 from support.images import noisy, part, scene
-from support.running import answer, cli, refusal
+from support.running import answer, cli, refusal, said
 
 from apexctl import Detector
 from apexctl.method.patches.marks import with_speck
@@ -29,10 +29,6 @@ def saved(images, folder="good"):
     for index, image in enumerate(images):
         image.save(f"{folder}/{index}.png")
     return folder
-
-
-def said(result):
-    return " ".join(result.output.split())
 
 
 @pytest.fixture
@@ -77,7 +73,7 @@ def test_without_the_flag_train_says_how_small_a_mark_it_sees(train):
 
 
 def test_five_parts_give_scores_and_maps_and_never_a_rate_that_is_out_of_reach(train):
-    assert "19" in said(cli(*train, saved(map(part, range(5)))))
+    assert "19" in cli(*train, saved(map(part, range(5)))).output
     marked = saved([part(50, mark=(8, 8, 24, 24))], "marked")
     assert "needs 19 calibration images, and this run has 5" in refusal("predict", marked)
     (row,) = answer("predict", marked, "--false-alarm-rate", 0.2, "--maps", "maps")["predictions"]

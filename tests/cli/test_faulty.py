@@ -8,13 +8,9 @@ import pytest
 from PIL import Image
 from sklearn.metrics import roc_auc_score
 from support.images import STRANGE, part, write_classes, write_images
-from support.running import answer, cli, refusal
+from support.running import answer, cli, refusal, said
 
 from apexctl.run.record import Run
-
-
-def said(result):
-    return " ".join(result.stderr.split())
 
 
 def folders(samples):

@@ -12,7 +12,7 @@ import pytest
 import support
 from PIL import Image
 from support.images import STRANGE, encoded, part, picture, scene, write_images
-from support.running import answer, cli, refusal
+from support.running import answer, cli, refusal, said
 from support.videos import tiff, write_video
 
 from apexctl import Detector
@@ -29,10 +29,6 @@ RATE = 10
 def clip(name, count, strange=(), start=0, pattern=0, **options):
     pictures = [picture(STRANGE if index in strange else pattern, start + index, 64) for index in range(count)]
     return write_video(name, pictures, RATE, **options)
-
-
-def said(result):
-    return " ".join(result.stderr.split())
 
 
 def test_a_planted_event_is_found_within_one_sampling_step(run):

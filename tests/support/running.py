@@ -28,6 +28,11 @@ def answer(*arguments):
     return json.loads(cli(*arguments, "--json").stdout)
 
 
+def said(result):
+    """A command's notes and warnings, as one line."""
+    return " ".join(result.stderr.split())
+
+
 def refusal(*arguments, status=2):
     """The error message of a command that must fail, and print no result."""
     result = cli(*arguments, status=status)
